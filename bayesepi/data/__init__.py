@@ -1,0 +1,1 @@
+"""Files, columns, formulas and the builders of study tables. Internal."""

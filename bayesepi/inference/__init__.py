@@ -1,0 +1,1 @@
+"""Optimisers, priors and samplers that work for any likelihood. Internal."""

@@ -1,0 +1,1 @@
+"""Log-likelihoods on arrays, with their derivatives. Internal."""

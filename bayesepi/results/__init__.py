@@ -1,0 +1,1 @@
+"""What a fit can tell, show and store. Internal."""
