@@ -1,0 +1,67 @@
+"""From a path to a DataFrame: pick the format's reader, then interpret the columns."""
+
+import os
+from pathlib import Path
+
+import pandas as pd
+
+from bayesepi.data.reading.columns import interpret
+from bayesepi.data.reading.formats import detect_format
+from bayesepi.data.reading.options import ReadOptions
+from bayesepi.data.reading.parquet import read_parquet
+from bayesepi.data.reading.raw import RawTable
+from bayesepi.data.reading.statistical import read_statistical
+from bayesepi.data.reading.text import read_text
+from bayesepi.data.reading.workbooks import read_workbook
+from bayesepi.errors import DataError, ModelError, suggestion
+
+FORMATS_OF_OPTION = {
+    "separator": ("text",),
+    "encoding": ("text", "Stata", "SPSS", "SAS", "SAS transport"),
+    "sheet": ("Excel",),
+    "header_row": ("text", "Excel"),
+    "last_row": ("text", "Excel"),
+}
+
+
+def locate(path: object) -> tuple[Path, str]:
+    """The path of an existing file or folder, and its format."""
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f"The path of a file is needed, not a {type(path).__name__}.")
+    found = Path(path).expanduser()
+    try:
+        if found.exists():
+            return found, detect_format(found)
+        beside = [file.name for file in found.parent.glob("*") if file.suffix == found.suffix]
+    except OSError as error:
+        raise DataError(f"Cannot open `{found}`: {error.strerror}.") from None
+    except DataError as error:
+        raise DataError(f"Cannot read `{found.name}`. {error}") from None
+    raise DataError(f"There is no file `{found}`. {suggestion(found.name, sorted(beside))}".strip())
+
+
+def read_file(path: object, options: ReadOptions) -> pd.DataFrame:
+    found, file_format = locate(path)
+    for option, formats in FORMATS_OF_OPTION.items():
+        if getattr(options, option) is not None and file_format not in formats:
+            raise ModelError(
+                f"`{option}` does not apply to {file_format} files such as `{found.name}`. "
+                "Leave it out."
+            )
+    try:
+        table = interpret(_read_raw(found, file_format, options), options)
+        if table.empty:
+            raise DataError("It has no rows of data. Export it again.")
+    except DataError as error:
+        raise DataError(f"Cannot read `{found.name}`. {error}") from None
+    return table
+
+
+def _read_raw(path: Path, file_format: str, options: ReadOptions) -> RawTable:
+    if file_format == "text":
+        return read_text(path, options)
+    if file_format == "Excel":
+        return read_workbook(path, options)
+    if file_format == "Parquet":
+        return read_parquet(path, options)
+    return read_statistical(path, file_format, options)

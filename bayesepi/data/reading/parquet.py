@@ -1,0 +1,79 @@
+"""A Parquet file, or a folder of them."""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+
+from bayesepi.data.reading.formats import damaged, require_within_limit
+from bayesepi.data.reading.options import ReadOptions
+from bayesepi.data.reading.raw import RawTable, chosen_names
+from bayesepi.errors import DataError, listing
+
+
+def parquet_files(path: Path) -> list[Path]:
+    """The file itself, or every file in the folder but the notes that writers leave there."""
+    if not path.is_dir():
+        return [path]
+    files = [
+        file
+        for file in sorted(path.rglob("*"))
+        if file.is_file() and not any(part[0] in "._" for part in file.relative_to(path).parts)
+    ]
+    if not files:
+        raise DataError(f"The folder `{path}` holds no Parquet files.")
+    if others := [file.name for file in files if not _starts_as_parquet(file)]:
+        raise DataError(
+            f"The folder `{path}` must hold only Parquet files, or part of the table could be "
+            f"missed. Move or replace {listing(others)}, or give the path of one file."
+        )
+    return files
+
+
+def _starts_as_parquet(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) == b"PAR1"
+
+
+def read_parquet(path: Path, options: ReadOptions) -> RawTable:
+    import pyarrow.dataset as ds
+
+    files = [str(file) for file in parquet_files(path)]
+    try:
+        layout = {"partitioning": "hive", "partition_base_dir": str(path)} if path.is_dir() else {}
+        data = ds.dataset(files, format="parquet", **layout)
+        parts = list(data.get_fragments())
+        if any(
+            set(part.physical_schema.names) != set(parts[0].physical_schema.names) for part in parts
+        ):
+            raise DataError("Its files do not all have the same columns. Export them alike.")
+        names = [name.strip() for name in data.schema.names]
+        chosen = chosen_names([name for name in names if "__index_level_" not in name], options)
+        size = sum(group.total_byte_size for part in parts for group in part.row_groups)
+        size = max(size * len(chosen) // max(len(names), 1), 8 * data.count_rows() * len(chosen))
+        require_within_limit(size, options.max_gigabytes)
+        table = data.to_table([data.schema.names[names.index(name)] for name in chosen])
+    except (pa.ArrowException, OSError) as error:
+        raise damaged(error) from None
+    attrs = json.loads((data.schema.metadata or {}).get(b"PANDAS_ATTRS", b"{}"))
+    columns = dict(zip(chosen, map(arrow_to_series, table.columns), strict=True))
+    return RawTable(columns, digits_stay_text=True, attrs=attrs)
+
+
+def arrow_to_series(column: pa.ChunkedArray) -> pd.Series:
+    """Convert a column, keeping large whole numbers exact next to a blank."""
+    if pa.types.is_decimal(column.type):
+        try:
+            column = column.cast(pa.int64() if column.type.scale == 0 else pa.float64())
+        except pa.ArrowInvalid:
+            column = column.cast(pa.string())
+    if pa.types.is_date(column.type):
+        column = column.cast(pa.timestamp("us"))
+    values = column.to_pandas()
+    if column.null_count and pa.types.is_integer(column.type) and (values.abs() >= 2**53).any():
+        exact = pd.UInt64Dtype() if column.type == pa.uint64() else pd.Int64Dtype()
+        return column.to_pandas(types_mapper=lambda _: exact)
+    if column.null_count and pa.types.is_boolean(column.type):
+        return values.astype("boolean")
+    return values
