@@ -38,9 +38,14 @@ def cumulative_exposure(rng: np.random.Generator, size: int, rising: bool = Fals
     """Hundreds of intensity-years, with an intensity that changes at each tenth birthday."""
     first_age = rng.lognormal(2.75, 0.25, size)
     birthdays = 10.0 * np.arange(_DECADES)[:, None]
-    mean, spread = (0.4, 0.085) if rising else (-0.1, 0.075)
-    changes = rng.normal(mean, spread, (_DECADES, size)) * (birthdays > first_age)
-    intensity = rng.lognormal(3.06, 0.56, size) * np.exp(changes.cumsum(axis=0)) / 100
+    later = birthdays > first_age
+    if rising:
+        # The published rise is ambiguous. Compounding it gives far too small an RMSE, so each
+        # decade's rise is taken from the starting intensity.
+        change = 1 + rng.normal(0.4, 0.085, later.shape) * later
+    else:
+        change = np.exp(-(rng.normal(0.1, 0.075, later.shape) * later).cumsum(axis=0))
+    intensity = rng.lognormal(3.06, 0.56, size) * change / 100
     begins = np.maximum(birthdays, first_age)
     gained = intensity * np.maximum(birthdays + 10 - begins, 0)
     # Within a decade exposure is a line in age, and below zero only before the first exposure.
