@@ -1,0 +1,1 @@
+"""The settings and methods of the published simulation studies."""

@@ -1,0 +1,144 @@
+"""Running every replicate of every setting, and summarising them."""
+
+import secrets
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from bayesepi.errors import ModelError, require_count, require_flag, warn
+from bayesepi.progress import progress_bar
+from bayesepi.simulation.running.checkpoint import Checkpoint
+from bayesepi.simulation.running.executors import Workplace
+from bayesepi.simulation.running.performance import Columns, counts
+from bayesepi.simulation.running.replicate import Replicate, Setting, run_replicates
+
+Measure = Callable[[pd.DataFrame], Columns]
+Finished = dict[tuple[str, int], Replicate]
+
+_BATCH = 5  # Replicates in a task: enough to hide the cost of sending it, and little to lose.
+
+
+def run_settings(
+    settings: Sequence[Setting],
+    measures: Sequence[Measure],
+    workplace: Workplace,
+    checkpoint: str | Path | None,
+    random_seed: int | None,
+    progress: bool | None,
+) -> pd.DataFrame:
+    """A row for each setting and method."""
+    if random_seed is not None:
+        require_count("random_seed", random_seed, least=0)
+    if progress is not None:
+        require_flag("progress", progress)
+    seed = secrets.randbits(32) if random_seed is None else int(random_seed)
+    store, finished = None, {}
+    if checkpoint is not None:
+        store = Checkpoint(Path(checkpoint).expanduser(), seed, random_seed is not None)
+        seed, finished = store.seed, _resume(store, settings)
+
+    tasks = _tasks(settings, finished, seed)
+    total = sum(setting.replicates for setting in settings)
+    with progress_bar("Simulating", total, progress) as show, closing(workplace.run(tasks)) as run:
+        show(len(finished))
+        for batch in run:
+            if store is not None:
+                store.add(batch)
+            finished.update({(done.key, done.number): done for done in batch})
+            show(len(finished))
+
+    table = _summarise(settings, finished, measures)
+    cpu_seconds = sum(done.cpu_seconds for done in finished.values())
+    table.attrs.update(random_seed=seed, cpu_seconds=cpu_seconds)
+    return table
+
+
+def _resume(store: Checkpoint, settings: Sequence[Setting]) -> Finished:
+    by_key = {setting.key: setting for setting in settings}
+    finished = {
+        (done.key, done.number): done
+        for done in store.saved
+        if done.key in by_key and done.number < by_key[done.key].replicates
+    }
+    if finished:
+        # Names cannot show that a formula or a simulator was edited. Running one again can.
+        saved = min(finished.values(), key=lambda done: (-_finite_count(done), done.cpu_seconds))
+        (again,) = run_replicates(by_key[saved.key], [saved.number], store.seed)
+        if not np.allclose(_numbers(saved), _numbers(again), rtol=1e-4, atol=1e-6, equal_nan=True):
+            raise ModelError(
+                f"A replicate in the checkpoint `{store.path}` no longer gives the result saved "
+                "there. Either the simulator, a method or the software has changed, or one of "
+                "them does not use its `random_seed`. Name another file to start afresh."
+            )
+    return finished
+
+
+def _numbers(done: Replicate) -> list[float]:
+    return [done.truth, *(value for fit in done.estimates for value in (fit.coef, fit.se))]
+
+
+def _finite_count(done: Replicate) -> int:
+    return int(np.isfinite(_numbers(done)).sum())
+
+
+def _tasks(
+    settings: Sequence[Setting], finished: Finished, seed: int
+) -> list[Callable[[], list[Replicate]]]:
+    """Settings take turns, so that an interrupted run has as many replicates of each."""
+    batches = []
+    for setting in settings:
+        numbers = [n for n in range(setting.replicates) if (setting.key, n) not in finished]
+        batches += [(setting, numbers[at : at + _BATCH]) for at in range(0, len(numbers), _BATCH)]
+    batches.sort(key=lambda batch: batch[1][0])
+    return [partial(run_replicates, setting, numbers, seed) for setting, numbers in batches]
+
+
+def _summarise(
+    settings: Sequence[Setting], finished: Finished, measures: Sequence[Measure]
+) -> pd.DataFrame:
+    rows = []
+    errors: Counter[str] = Counter()
+    warnings: Counter[str] = Counter()
+    for setting in settings:
+        replicates = [finished[setting.key, number] for number in range(setting.replicates)]
+        estimates = pd.DataFrame(
+            [
+                {**fit._asdict(), "truth": done.truth}
+                for done in replicates
+                for fit in done.estimates
+            ]
+        )
+        errors.update(filter(None, estimates["error"]))
+        warnings.update(filter(None, estimates["warning"]))
+        for method, fits in estimates.groupby("method", sort=False):
+            row = {"method": method, "truth": fits["truth"].mean()}
+            for measure in (*measures, counts):
+                row.update(measure(fits))
+            rows.append({**_clear_of(setting.label, row), **row})
+    table = pd.DataFrame(rows)
+    table.attrs.update(errors=dict(errors.most_common(10)), warnings=dict(warnings.most_common(10)))
+    _report_left_out(table)
+    return table
+
+
+def _clear_of(label: Mapping[str, object], results: Mapping[str, object]) -> dict[str, object]:
+    """A simulator's argument may share its name with a column of results."""
+    return {f"setting.{name}" if name in results else name: value for name, value in label.items()}
+
+
+def _report_left_out(table: pd.DataFrame) -> None:
+    total, failed, infinite = table[["replicates", "failed", "infinite"]].sum()
+    reason = next(iter(table.attrs["errors"]), "")
+    if failed == total:
+        raise ModelError(f"Every fit failed. {reason}")
+    if failed or infinite:
+        warn(
+            f"Of {total:,} fits, {failed:,} failed and {infinite:,} were infinite. The columns "
+            "`failed` and `infinite` count them. They count against power, and are left out of "
+            "every other measure." + (f" The commonest failure: {reason}" if failed else "")
+        )
