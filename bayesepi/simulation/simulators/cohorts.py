@@ -34,18 +34,26 @@ def dynamic_follow_up(rng: np.random.Generator, size: int, shape: float) -> Foll
     return FollowUp(entry, np.minimum(onset, leaves), onset <= leaves)
 
 
-def cumulative_exposure(rng: np.random.Generator, size: int, rising: bool = False) -> Exposure:
+def falling(rng: np.random.Generator, changes: np.ndarray) -> np.ndarray:
+    """Each decade's intensity over the first; `changes[decade, person]` marks later birthdays."""
+    return np.exp(-(rng.normal(0.1, 0.075, changes.shape) * changes).cumsum(axis=0))
+
+
+def rising(rng: np.random.Generator, changes: np.ndarray) -> np.ndarray:
+    # The published rise is ambiguous. Compounding it gives far too small an RMSE, so each
+    # decade's rise is taken from the starting intensity.
+    return 1 + rng.normal(0.4, 0.085, changes.shape) * changes
+
+
+def cumulative_exposure(
+    rng: np.random.Generator,
+    size: int,
+    pattern: Callable[[np.random.Generator, np.ndarray], np.ndarray] = falling,
+) -> Exposure:
     """Hundreds of intensity-years, with an intensity that changes at each tenth birthday."""
     first_age = rng.lognormal(2.75, 0.25, size)
     birthdays = 10.0 * np.arange(_DECADES)[:, None]
-    later = birthdays > first_age
-    if rising:
-        # The published rise is ambiguous. Compounding it gives far too small an RMSE, so each
-        # decade's rise is taken from the starting intensity.
-        change = 1 + rng.normal(0.4, 0.085, later.shape) * later
-    else:
-        change = np.exp(-(rng.normal(0.1, 0.075, later.shape) * later).cumsum(axis=0))
-    intensity = rng.lognormal(3.06, 0.56, size) * change / 100
+    intensity = rng.lognormal(3.06, 0.56, size) * pattern(rng, birthdays > first_age) / 100
     begins = np.maximum(birthdays, first_age)
     gained = intensity * np.maximum(birthdays + 10 - begins, 0)
     # Within a decade exposure is a line in age, and below zero only before the first exposure.

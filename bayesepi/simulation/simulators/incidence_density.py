@@ -14,6 +14,7 @@ from bayesepi.simulation.simulators.cohorts import (
     cumulative_exposure,
     dynamic_follow_up,
     fixed_follow_up,
+    rising,
     switching_exposure,
 )
 from bayesepi.simulation.simulators.common import Seed, coin, generator, log_of, with_truth
@@ -36,7 +37,7 @@ def _dynamic(shape: float) -> Scenario:
 
 SCENARIOS = {
     "fixed_decreasing": Scenario(),
-    "fixed_increasing": Scenario(exposure=partial(cumulative_exposure, rising=True)),
+    "fixed_increasing": Scenario(exposure=partial(cumulative_exposure, pattern=rising)),
     "fixed_censored_50": Scenario(partial(fixed_follow_up, scale=1.4e-6)),
     "fixed_censored_30": Scenario(partial(fixed_follow_up, shape=0.32)),
     "dynamic_falling_hazard": _dynamic(0.5),
