@@ -1,5 +1,6 @@
 """A column of text, held as its distinct values so that each is looked at once."""
 
+import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -22,10 +23,12 @@ class Cells:
         if isinstance(text, pa.ChunkedArray):
             text = text.combine_chunks()
         text = pc.utf8_trim_whitespace(text.cast(pa.large_string()))
-        if not pc.all(pc.string_is_ascii(text), min_count=0).as_py():
-            # macOS stores å as two characters, which would make a second level of one word.
-            text = pc.utf8_normalize(text, "NFC")
         encoded = text.dictionary_encode()
+        if not pc.all(pc.string_is_ascii(encoded.dictionary), min_count=0).as_py():
+            # macOS stores å as two characters, which would make a second level of one word.
+            # Arrow's own utf8_normalize does not compose them in every supported version.
+            words = [unicodedata.normalize("NFC", word) for word in encoded.dictionary.to_pylist()]
+            encoded = pa.array(words, pa.large_string()).take(encoded.indices).dictionary_encode()
         return cls(name, encoded.dictionary, encoded.indices.fill_null(-1).to_numpy(), place)
 
     def matching(self, pattern: str) -> np.ndarray:

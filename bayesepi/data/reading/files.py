@@ -1,6 +1,8 @@
 """From a path to a DataFrame: pick the format's reader, then interpret the columns."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import pandas as pd
@@ -24,19 +26,26 @@ FORMATS_OF_OPTION = {
 }
 
 
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Say which file a fault is in."""
+    try:
+        yield
+    except DataError as error:
+        raise DataError(f"Cannot read `{path.name}`. {error}") from None
+    except OSError as error:
+        raise DataError(f"Cannot read `{path.name}`: {error.strerror or error}.") from None
+
+
 def locate(path: object) -> tuple[Path, str]:
     """The path of an existing file or folder, and its format."""
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f"The path of a file is needed, not a {type(path).__name__}.")
     found = Path(path).expanduser()
-    try:
+    with naming(found):
         if found.exists():
             return found, detect_format(found)
         beside = [file.name for file in found.parent.glob("*") if file.suffix == found.suffix]
-    except OSError as error:
-        raise DataError(f"Cannot open `{found}`: {error.strerror}.") from None
-    except DataError as error:
-        raise DataError(f"Cannot read `{found.name}`. {error}") from None
     raise DataError(f"There is no file `{found}`. {suggestion(found.name, sorted(beside))}".strip())
 
 
@@ -48,12 +57,10 @@ def read_file(path: object, options: ReadOptions) -> pd.DataFrame:
                 f"`{option}` does not apply to {file_format} files such as `{found.name}`. "
                 "Leave it out."
             )
-    try:
+    with naming(found):
         table = interpret(_read_raw(found, file_format, options), options)
         if table.empty:
             raise DataError("It has no rows of data. Export it again.")
-    except DataError as error:
-        raise DataError(f"Cannot read `{found.name}`. {error}") from None
     return table
 
 

@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -36,29 +37,52 @@ def _starts_as_parquet(path: Path) -> bool:
         return file.read(4) == b"PAR1"
 
 
-def read_parquet(path: Path, options: ReadOptions) -> RawTable:
+def open_parquet(path: Path) -> Any:
+    """The file or folder as one pyarrow dataset, with nothing read but the layout."""
     import pyarrow.dataset as ds
 
     files = [str(file) for file in parquet_files(path)]
+    layout = {"partitioning": "hive", "partition_base_dir": str(path)} if path.is_dir() else {}
     try:
-        layout = {"partitioning": "hive", "partition_base_dir": str(path)} if path.is_dir() else {}
         data = ds.dataset(files, format="parquet", **layout)
-        parts = list(data.get_fragments())
-        if any(
-            set(part.physical_schema.names) != set(parts[0].physical_schema.names) for part in parts
-        ):
-            raise DataError("Its files do not all have the same columns. Export them alike.")
-        names = [name.strip() for name in data.schema.names]
-        chosen = chosen_names([name for name in names if "__index_level_" not in name], options)
-        size = sum(group.total_byte_size for part in parts for group in part.row_groups)
-        size = max(size * len(chosen) // max(len(names), 1), 8 * data.count_rows() * len(chosen))
-        require_within_limit(size, options.max_gigabytes)
-        table = data.to_table([data.schema.names[names.index(name)] for name in chosen])
+        schemas = [part.physical_schema for part in data.get_fragments()]
     except (pa.ArrowException, OSError) as error:
         raise damaged(error) from None
-    attrs = json.loads((data.schema.metadata or {}).get(b"PANDAS_ATTRS", b"{}"))
+    if any(set(schema.names) != set(schemas[0].names) for schema in schemas):
+        raise DataError("Its files do not all have the same columns. Export them alike.")
+    try:
+        schema = pa.unify_schemas([data.schema, *schemas], promote_options="permissive")
+    except pa.ArrowException as error:
+        raise DataError(f"Its columns do not fit together ({error}). Export them again.") from None
+    return ds.dataset(files, schema=schema, format="parquet", **layout)
+
+
+def stored_names(data: Any) -> dict[str, str]:
+    """Each column's trimmed name and its name in the file, but for pandas' unnamed row index."""
+    return {name.strip(): name for name in data.schema.names if "__index_level_" not in name}
+
+
+def stored_attrs(data: Any) -> dict[str, Any]:
+    """What pandas saved with the table, such as its attrition."""
+    return dict(json.loads((data.schema.metadata or {}).get(b"PANDAS_ATTRS", b"{}")))
+
+
+def read_parquet(path: Path, options: ReadOptions) -> RawTable:
+    data = open_parquet(path)
+    names = stored_names(data)
+    chosen = chosen_names(
+        [name.strip() for name in data.schema.names if name.strip() in names], options
+    )
+    try:
+        groups = [group for part in data.get_fragments() for group in part.row_groups]
+        share = len(chosen) / max(len(names), 1)
+        size = int(share * sum(group.total_byte_size for group in groups))
+        require_within_limit(max(size, 8 * data.count_rows() * len(chosen)), options.max_gigabytes)
+        table = data.to_table([names[name] for name in chosen])
+    except (pa.ArrowException, OSError) as error:
+        raise damaged(error) from None
     columns = dict(zip(chosen, map(arrow_to_series, table.columns), strict=True))
-    return RawTable(columns, digits_stay_text=True, attrs=attrs)
+    return RawTable(columns, digits_stay_text=True, attrs=stored_attrs(data))
 
 
 def arrow_to_series(column: pa.ChunkedArray) -> pd.Series:

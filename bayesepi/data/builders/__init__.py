@@ -1,0 +1,1 @@
+"""From register tables to the tables that the designs take."""

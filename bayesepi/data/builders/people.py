@@ -1,0 +1,98 @@
+"""Columns that say who someone is: ids, matching groups and yes/no flags."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bayesepi.errors import DataError, listing
+
+_FLAGS = {"0": 0, "no": 0, "n": 0, "false": 0, "1": 1, "yes": 1, "y": 1, "true": 1}
+
+
+def read_ids(values: pd.Series) -> pa.Array:
+    """Ids as exact whole numbers or as trimmed text. A blank is null."""
+    try:
+        ids = pa.array(values, from_pandas=True)
+    except (pa.ArrowException, OverflowError):
+        raise DataError(
+            f"`{values.name}` mixes numbers and text, or holds numbers too long to be exact. Read "
+            'it as text: set it to "text" in `column_types`.'
+        ) from None
+    if isinstance(ids, pa.ChunkedArray):
+        ids = ids.combine_chunks()
+    if pa.types.is_dictionary(ids.type):
+        ids = ids.dictionary_decode()
+    if is_text(ids.type):
+        text = pc.utf8_trim(ids.cast(pa.large_string()), " ")
+        return pc.if_else(pc.equal(text, ""), None, text)
+    if pa.types.is_floating(ids.type):
+        require_exact_floats(str(values.name), ids.type, pc.max(pc.abs(ids)).as_py() or 0)
+    try:
+        return ids.cast(pa.int64())
+    except pa.ArrowException:
+        raise DataError(f"The ids in `{values.name}` must be whole numbers or text.") from None
+
+
+def is_text(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind) or kind == "string_view")
+
+
+def require_exact_floats(name: str, kind: pa.DataType, largest: float) -> None:
+    if largest >= (2**53 if kind == pa.float64() else 2**24):
+        raise DataError(
+            f"The ids in `{name}` are stored as decimal numbers too large to be exact, so people "
+            "may have been merged. Export or read them again as text or whole numbers."
+        )
+
+
+def is_blank(ids: pa.Array) -> np.ndarray:
+    return ids.is_null().to_numpy(zero_copy_only=False)
+
+
+def order_by_id(ids: pa.Array, name: str) -> np.ndarray:
+    """The positions in id order, which does not depend on the order of the rows."""
+    order = pc.sort_indices(ids).to_numpy().astype("int64")
+    ordered = ids.take(order)
+    repeated = pc.equal(ordered[1:], ordered[:-1]).fill_null(False)
+    if pc.any(repeated).as_py():
+        twice = pc.unique(ordered[1:].filter(repeated))
+        raise DataError(
+            f"The cohort must have one row per person, but {len(twice):,} of the ids in `{name}` "
+            f"are repeated, such as {listing(twice[:3].to_pylist())}. Keep one row for each, such "
+            "as the first period of follow-up."
+        )
+    return order
+
+
+def group_codes(
+    columns: Sequence[pd.Series], size: int
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """A number for each combination of values, and where each column is missing."""
+    groups, blanks = np.zeros(size, dtype="int64"), {}
+    for values in columns:
+        codes, levels = pd.factorize(values)
+        # Padding does not make another group, and empty text is no group at all.
+        tidy = [(level.strip() or None) if isinstance(level, str) else level for level in levels]
+        codes = np.append(pd.factorize(pd.Series(tidy, dtype=object))[0], -1)[codes]
+        blanks[str(values.name)] = codes < 0
+        groups = pd.factorize(groups * (len(levels) + 1) + codes + 1)[0]
+    return groups, blanks
+
+
+def read_flag(values: pd.Series, value_codes: Mapping[str, Any]) -> np.ndarray | None:
+    """A 0/1 or yes/no column as 0, 1 and NaN, or None if it holds anything else."""
+    codes, levels = pd.factorize(values)
+    if len(levels) > 20:
+        return None
+    meanings = []
+    for level in levels:
+        level = value_codes.get(level, level) if str(level).lower() not in _FLAGS else level
+        word = str(level).strip().lower().removesuffix(".0")
+        if word and word not in _FLAGS:
+            return None
+        meanings.append(_FLAGS.get(word, np.nan))
+    return np.array([*meanings, np.nan])[codes]

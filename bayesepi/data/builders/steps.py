@@ -1,0 +1,65 @@
+"""Running the `[[build]]` steps of a spec. A step can only name a builder and give it values."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayesepi.data.builders.exposure import find_last_dispensing, measure_exposure
+from bayesepi.data.builders.periods import build_periods
+from bayesepi.data.builders.risk_sets import sample_risk_sets
+from bayesepi.data.builders.spec_files import REGISTERS, SpecFiles, require_keys
+from bayesepi.data.builders.windows import build_windows
+from bayesepi.errors import DataError, ModelError, listing, require_choice
+
+_FUNCTIONS: list[Callable[..., pd.DataFrame]] = [
+    sample_risk_sets,
+    find_last_dispensing,
+    measure_exposure,
+    build_windows,
+    build_periods,
+]
+BUILDERS = {function.__name__.replace("_", "-"): function for function in _FUNCTIONS}
+
+
+def run_steps(
+    table: pd.DataFrame | Path,
+    steps: list[dict[str, Any]],
+    folder: Path,
+    read_options: dict[str, Any],
+) -> pd.DataFrame:
+    """Carry `table` through the steps. `read_options` are those of `read_table`.
+
+    They hold for every file, but those that describe one file's layout hold only for `table`. A
+    step's own `read` table holds for the registers that it names.
+    """
+    if not isinstance(steps, list) or not all(isinstance(step, Mapping) for step in steps):
+        raise ModelError("Write each step under `[[build]]`, with two pairs of brackets.")
+    for step in steps:
+        _check_step(step)
+    files = SpecFiles(folder, read_options)
+    current = files.first_table(table, steps[0] if steps else None)
+    calls = [(step["step"], files.arguments(step)) for step in steps]
+    files.require_options_used()
+    for number, (name, arguments) in enumerate(calls, start=1):
+        try:
+            current = BUILDERS[name](current, **arguments)
+        except (DataError, ModelError) as error:
+            raise type(error)(f"In build step {number} ({name}): {error}") from None
+    assert isinstance(current, pd.DataFrame)
+    return current
+
+
+def _check_step(step: Mapping[str, Any]) -> None:
+    if "step" not in step:
+        raise ModelError(f"Each `[[build]]` needs a `step`: one of {listing(BUILDERS)}.")
+    require_choice("step", step["step"], BUILDERS)
+    _, *parameters = inspect.signature(BUILDERS[step["step"]]).parameters.values()
+    keys = [parameter.name for parameter in parameters]
+    own = ["step", "read"] if set(keys) & set(REGISTERS) else ["step"]
+    require_keys(step, [*keys, *own], f"The step `{step['step']}`")
+    needed = [p.name for p in parameters if p.default is p.empty and p.name not in step]
+    if needed:
+        raise ModelError(f"The step `{step['step']}` needs {listing(needed, most=10)}.")

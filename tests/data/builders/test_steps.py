@@ -1,0 +1,60 @@
+import pandas as pd
+import pytest
+
+import bayesepi as be
+from bayesepi.data.builders.steps import run_steps
+
+SAMPLE = {"step": "sample-risk-sets", "controls": 1, "person": "id"}
+SAMPLE |= {name: name for name in ("entry", "exit", "event")}
+FIND = {"step": "find-last-dispensing", "dispensings": "drugs.csv", "person": "id", "window": 30}
+
+
+@pytest.fixture
+def run(tmp_path):
+    cohort = "id;entry;exit;event\n01;01.02.2019;01.03.2020;yes\n10;01.02.2019;01.04.2020;no\n"
+    (tmp_path / "cohort.csv").write_text(cohort)
+    (tmp_path / "drugs.csv").write_text("id;date;packs\n10;10.02.2020;-9\n")
+    register = pd.DataFrame({"id": ["10"], "date": "10.02.2020", "packs": -9})
+    register.to_parquet(tmp_path / "drugs.parquet")
+
+    def run(*steps, **options):
+        options = {"date_format": "day-first", "column_types": {"id": "text"}, **options}
+        options = {key: value for key, value in options.items() if value}
+        return run_steps(tmp_path / "cohort.csv", list(steps), tmp_path, options)
+
+    return run
+
+
+@pytest.mark.parametrize("register", ["drugs.csv", "drugs.parquet"])
+def test_read_options_reach_every_file(run, register):
+    find = FIND | {"dispensings": register}
+    assert run(SAMPLE, find).loc[1, ["days_since", "packs"]].tolist() == [20, -9]
+    assert run(SAMPLE, find, missing_values={"packs": -9})["packs"].isna().all()
+    assert run(SAMPLE, find | {"read": {"missing_values": -9}})["packs"].isna().all()
+    dated = {"date_format": "day-first"}
+    assert run(SAMPLE | dated, find | dated, date_format=None)["days_since"][1] == 20
+
+
+def test_the_attrition_runs_through_all_steps(run):
+    tables = [step["table"] for step in run(SAMPLE, FIND).attrs["attrition"]]
+    expected = ["cohort", "risk sets", "dispensings for days_since", "rows for days_since"]
+    assert list(dict.fromkeys(tables)) == expected
+
+
+@pytest.mark.parametrize(
+    ("step", "options", "message"),
+    [
+        (FIND | {"step": "find_last_dispensing"}, {}, "Did you mean `find-last-dispensing`"),
+        (FIND | {"windw": 3}, {}, "Did you mean `window`"),
+        ({"person": "id"}, {}, "needs a `step`"),
+        ({"step": "build-windows", "person": "id"}, {}, "needs `dispensings` and `window`"),
+        (FIND | {"dispensings": 3}, {}, "name of a file"),
+        (FIND | {"dispensings": "drug.csv"}, {}, r"Did you mean `drugs\.csv`"),
+        (FIND | {"window": "30"}, {}, r"In build step 2 \(find-last-dispensing\): `window`"),
+        (FIND, {"encodng": "cp1252"}, "Did you mean `encoding`"),
+        (FIND, {"missing_values": {"pack": -9}}, "Did you mean `packs`"),
+    ],
+)
+def test_a_faulty_step_is_refused(run, step, options, message):
+    with pytest.raises((be.DataError, be.ModelError), match=message):
+        run(SAMPLE, step, **options)
