@@ -1,6 +1,6 @@
 """A cohort file, checked: who is followed, and from when to when."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from bayesepi.data.builders.people import (
 from bayesepi.data.builders.tables import Table
 from bayesepi.data.dates import looks_like_date
 from bayesepi.data.reading.options import as_list
-from bayesepi.errors import DataError, listing
+from bayesepi.errors import DataError, ModelError, listing
 
 
 class Cohort:
@@ -45,6 +45,8 @@ class Cohort:
             f"`{exit}` is before `{entry}`",
             "Correct or remove them, and check that the two columns are not swapped.",
         )
+        if isinstance(match, Mapping):
+            raise ModelError("`match` lists the columns that must be equal. It takes no widths.")
         columns = [table.column(name, "match") for name in as_list(match)]
         self.groups, blanks = group_codes(columns, table.size)
         self.blanks = {person: is_blank(self.ids), entry: np.isnan(self.entry), **blanks}

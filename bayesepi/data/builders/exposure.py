@@ -147,7 +147,7 @@ def _one_per_span(
     carried: pd.DataFrame, spans: np.ndarray, add_up: Sequence[str] | None
 ) -> pd.DataFrame:
     """Of several dispensings on a day, the same one whatever the order of the register's rows."""
-    ranks = [pd.factorize(carried[name], sort=True)[0] for name in reversed(carried.columns)]
+    ranks = [_ranks(carried[name]) for name in reversed(carried.columns)]
     order = np.lexsort([*ranks, spans])
     carried = carried.set_axis(spans).iloc[order]
     last = carried[~carried.index.duplicated(keep="last")].copy()
@@ -162,6 +162,11 @@ def _one_per_span(
         amounts = carried[name].astype(float)
         last[name] = amounts.groupby(level=0).sum().mask(amounts.isna().groupby(level=0).any())
     return last
+
+
+def _ranks(values: pd.Series) -> np.ndarray:
+    sortable = values.astype(str).where(values.notna()) if values.dtype == object else values
+    return pd.factorize(sortable, sort=True)[0]
 
 
 def _bring_along(

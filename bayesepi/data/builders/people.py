@@ -10,7 +10,10 @@ import pyarrow.compute as pc
 
 from bayesepi.errors import DataError, listing
 
-_FLAGS = {"0": 0, "no": 0, "n": 0, "false": 0, "1": 1, "yes": 1, "y": 1, "true": 1}
+_FLAGS = {
+    **dict.fromkeys(["0", "no", "n", "false", "f"], 0),
+    **dict.fromkeys(["1", "yes", "y", "true", "t"], 1),
+}
 
 
 def read_ids(values: pd.Series) -> pa.Array:
@@ -77,10 +80,23 @@ def group_codes(
         codes, levels = pd.factorize(values)
         # Padding does not make another group, and empty text is no group at all.
         tidy = [(level.strip() or None) if isinstance(level, str) else level for level in levels]
+        _refuse_two_spellings(str(values.name), tidy)
         codes = np.append(pd.factorize(pd.Series(tidy, dtype=object))[0], -1)[codes]
         blanks[str(values.name)] = codes < 0
         groups = pd.factorize(groups * (len(levels) + 1) + codes + 1)[0]
     return groups, blanks
+
+
+def _refuse_two_spellings(name: str, levels: list[Any]) -> None:
+    if len(levels) > 100:  # codes, in which letter case may matter
+        return
+    first: dict[str, str] = {}
+    for level in levels:
+        if isinstance(level, str) and first.setdefault(level.casefold(), level) != level:
+            raise DataError(
+                f"`{name}` holds both `{first[level.casefold()]}` and `{level}`, which would not "
+                "match each other. Give them one spelling, or names that differ by more than case."
+            )
 
 
 def read_flag(values: pd.Series, value_codes: Mapping[str, Any]) -> np.ndarray | None:

@@ -144,9 +144,8 @@ def _read_calipers(people: Cohort, calipers: Mapping[str, float] | None) -> list
     read = []
     for name, width in (calipers or {}).items():
         column, clock = people.table.column(name, "calipers"), Clock(people.clock.date_format)
-        # `date_format` must not turn a score or a weight into a date.
-        compact = "%" in (clock.date_format or "") and holds_numbers(column) and column.min() > 1e6
-        plain = holds_numbers(column) and not compact
+        # `date_format` is for 20200301 and SPSS's seconds, not for a score or a weight.
+        plain = holds_numbers(column) and not (clock.date_format and column.min() > 1e6)
         values = plain_numbers(column) if plain else clock.read(column)
         people.blanks[name] = ~np.isfinite(values)
         read.append((values, Clock(None).span(width, f"calipers.{name}")))

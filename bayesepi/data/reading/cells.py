@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ class Cells:
     distinct: pa.Array
     codes: np.ndarray  # positions in `distinct`, and -1 for missing
     place: Callable[[int], str]
+    _matches: dict[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def of(cls, values: pd.Series, name: str, place: Callable[[int], str]) -> "Cells":
@@ -32,8 +33,10 @@ class Cells:
         return cls(name, encoded.dictionary, encoded.indices.fill_null(-1).to_numpy(), place)
 
     def matching(self, pattern: str) -> np.ndarray:
-        found = pc.match_substring_regex(self.distinct, f"^(?:{pattern})$")
-        return found.to_numpy(zero_copy_only=False)
+        if pattern not in self._matches:
+            found = pc.match_substring_regex(self.distinct, f"^(?:{pattern})$")
+            self._matches[pattern] = found.to_numpy(zero_copy_only=False)
+        return self._matches[pattern]
 
     def among(self, spellings: set[str] | frozenset[str]) -> np.ndarray:
         """Which distinct values are one of these lower-case spellings, in any case."""

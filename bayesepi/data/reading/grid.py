@@ -62,12 +62,12 @@ def _find_header(top: list[list[str]]) -> int:
     usual = Counter(map(len, reversed(rows.values()))).most_common(1)[0][0]
     width = max(_filled(row) for row in rows.values() if len(row) == usual)
     # R and pandas leave the first column, of row names, without a name.
-    full = next(n for n, row in rows.items() if _filled(row) + (not row[0].strip()) >= width)
-    if not _is_data(rows[full]):
-        return full
+    full, *later = [n for n, row in rows.items() if _filled(row) + (not row[0].strip()) >= width]
     above = [number for number, row in rows.items() if number < full and 2 * _filled(row) > width]
-    if words := [number for number in above if not _is_data(rows[number])]:
-        return words[-1]
+    # Failing that, names with a gap among them, or names set apart from a title as wide as they.
+    for number in [full, *reversed(above), *(n for n in later if n - 1 not in rows)]:
+        if not _is_data(rows[number]):
+            return number
     raise DataError(
         f"Row {full} looks like data, and no row above it names the columns. Add the names, or "
         "set `header_row` to the row that has them."

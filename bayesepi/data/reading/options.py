@@ -77,6 +77,8 @@ def as_list(value: Any) -> list[Any]:
     """A list, also from the single value that people give in place of a list of one."""
     if value is None:
         return []
+    if isinstance(value, Mapping):
+        raise ModelError(f"A list is needed in place of {dict(value)!r}.")
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
@@ -84,7 +86,8 @@ def match_name(wanted: object, names: Collection[Any]) -> Any:
     """The name that is `wanted`, or else the only one that is so in another case, or else None."""
     if any(name == wanted for name in names):
         return wanted
-    alike = [name for name in names if str(name).casefold() == str(wanted).strip().casefold()]
+    key = str(wanted).strip().casefold()
+    alike = [name for name in names if str(name).strip().casefold() == key]
     return alike[0] if len(alike) == 1 else None
 
 

@@ -13,14 +13,14 @@ from bayesepi.data.reading.raw import RawTable, chosen_names
 from bayesepi.errors import DataError
 
 _DAY = 86_400.0
+_SAS_TIMES = "DATETIME|DATEAMPM|DTDATE|([EB]|IS)8601D[TNXZ]|NLDATM|MDYAMPM"
+_SAS_DAYS = (
+    "DATE|(DDMMYY|MMDDYY|YYMMDD|YYMM|MMYY)[BCDNPS]?|MONYY|YYMON|([EB]|IS)8601DA|(WORD|WEEK)DAT[EX]"
+    "|NLDATE[LMSW]?|JULIAN|[A-Z]{3}DF(DD|DE|MY|WDX|WKX)"
+)
 _SAS_TAGS = [
-    (r"DATETIME|DATEAMPM|DTDATE|[EB]8601D[TNXZ]|IS8601D[TNZ]|NLDATM|MDYAMPM", "1960-01-01", 1.0),
-    (
-        r"DATE|DDMMYY|MMDDYY|YYMM|MMYY|MONYY|YYMON|([EB]|IS)8601DA|WORDDAT|WEEKDAT|NLDATE|JULIAN"
-        r"|[A-Z]{3}DF(DD|DE|MY|WDX|WKX)",
-        "1960-01-01",
-        _DAY,
-    ),
+    (rf"({names})[\d.]*$", "1960-01-01", unit)
+    for names, unit in [(_SAS_TIMES, 1), (_SAS_DAYS, _DAY)]
 ]
 # The display formats that tag a date, its origin, and the seconds in its unit. pyreadstat knows
 # only the commonest spellings, and leaves one such as %tdDD/NN/CCYY as a number.
@@ -41,8 +41,8 @@ def read_statistical(path: Path, file_format: str, options: ReadOptions) -> RawT
         frame, meta = _read(path, file_format, options)
         labels = meta.variable_value_labels
         if file_format.startswith("SAS"):
-            labels = _catalog_labels(path, meta.original_variable_types, options.encoding)
-    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeDecodeError) as error:
+            labels = _catalog_labels(path, meta.variable_to_label, options.encoding)
+    except (pyreadstat.ReadstatError, UnicodeDecodeError) as error:
         if isinstance(error, UnicodeDecodeError) or re.search("encoding|character", str(error)):
             raise DataError(
                 f'Its text cannot be decoded ({error}). Set `encoding`, such as "cp1252".'
@@ -85,8 +85,7 @@ def _catalog_labels(path: Path, formats: dict[str, str], encoding: str | None) -
     for catalog in (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")):
         if catalog.is_file():
             known = pyreadstat.read_sas7bcat(str(catalog), encoding=encoding)[1].value_labels
-            names = {column: (name or "").rstrip("0123456789.") for column, name in formats.items()}
-            return {column: known[name] for column, name in names.items() if name in known}
+            return {column: known[name] for column, name in formats.items() if name in known}
     return {}
 
 

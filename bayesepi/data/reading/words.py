@@ -5,7 +5,6 @@ import pyarrow as pa
 
 from bayesepi.data.reading.cells import Cells
 from bayesepi.data.reading.parquet import arrow_to_series
-from bayesepi.errors import listing, warn
 
 _MOST_LEVELS = 50
 _IN_FULL = {"y": "yes", "n": "no", "yes": "yes", "no": "no"}
@@ -18,9 +17,7 @@ _ANSWER_PAIRS = [
 def parse_words(cells: Cells) -> pd.Series:
     values = cells.distinct
     if len(values) <= _MOST_LEVELS:
-        words = _one_spelling(values.to_pylist())
-        _warn_of_case(cells.name, set(map(str, words)))
-        values = pa.array(words)
+        values = pa.array(_one_spelling(values.to_pylist()))
     return arrow_to_series(cells.spread(values))
 
 
@@ -34,13 +31,3 @@ def _one_spelling(words: list[str]) -> list[str] | list[bool]:
     if levels <= set(_IN_FULL) or {"yes", "no"} <= levels:
         return [_IN_FULL.get(word.lower(), word) for word in words]
     return words
-
-
-def _warn_of_case(name: str, words: set[str]) -> None:
-    lower = [word.lower() for word in words]
-    if alike := [word for word in words if lower.count(word.lower()) > 1]:
-        warn(
-            f"`{name}` holds {listing(sorted(sorted(alike), key=str.lower))}, which differ only in "
-            "letter case and are kept apart. Spell them alike if they are the same, or set the "
-            'column to "text" in `column_types` if they are not.'
-        )

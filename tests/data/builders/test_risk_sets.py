@@ -217,6 +217,8 @@ DATES = {"entry": "2020-01-01", "exit": ["2020-01-05", "2020-01-10", "9999-12-31
         ({**DATES, "event": 1}, {}, "open-ended"),
         (DATES, {"time_scale": "follow-up"}, "study_end"),
         (DATES, {"history": 0.5}, "whole days"),
+        ({"sex": ["F", "f", "f"]}, {"match": ["sex"]}, "both `F` and `f`"),
+        ({}, {"match": {"entry": 2}}, "no widths"),
         ({}, {"match": ["id"]}, "No control is eligible"),
         ({}, {"exit": "exti"}, "Did you mean `exit`"),
         ({}, {"birth": "entry"}, "go together"),

@@ -116,9 +116,10 @@ def test_categories_and_booleans_are_not_mistaken(read):
     assert table["dead"].tolist() == [True, False, True, False]
 
 
-def test_levels_that_differ_only_in_case_are_pointed_out(read):
-    with pytest.warns(be.StudyWarning, match="`Male` and `male`"):
-        read("sex,x\nMale,1\nmale,2\nfemale,3\n")
+def test_the_names_are_found_in_a_narrow_or_partly_named_table(read):
+    assert list(read("Statins, 2020\n\nid,age\n1,61\n")) == ["id", "age"]
+    assert list(read("Statins\nid,,age,sex\n1,2,61,f\n")) == ["id", "column_2", "age", "sex"]
+    assert list(read('"","id"\n"1",61\n')) == ["column_1", "id"]
 
 
 def test_another_column_settles_the_decimal_mark(read):
