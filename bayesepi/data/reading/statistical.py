@@ -48,6 +48,9 @@ def read_statistical(path: Path, file_format: str, options: ReadOptions) -> RawT
                 f'Its text cannot be decoded ({error}). Set `encoding`, such as "cp1252".'
             ) from None
         raise damaged(error) from None
+    for name, storage in meta.readstat_variable_types.items():
+        if storage == "float" and (frame[name] % 1 > 0).any():
+            frame[name] = _as_typed(frame[name])
     columns = {
         name: _dated(frame[name], meta.original_variable_types.get(name) or "", file_format)
         for name in frame
@@ -87,6 +90,12 @@ def _catalog_labels(path: Path, formats: dict[str, str], encoding: str | None) -
             known = pyreadstat.read_sas7bcat(str(catalog), encoding=encoding)[1].value_labels
             return {column: known[name] for column, name in formats.items() if name in known}
     return {}
+
+
+def _as_typed(column: pd.Series) -> np.ndarray:
+    """Stata's float holds 5.1 as 5.0999999, which would fall on the wrong side of a cut-off."""
+    levels, positions = np.unique(column.to_numpy("float32"), return_inverse=True)
+    return levels.astype(str).astype(float)[positions]
 
 
 def _dated(column: pd.Series, tag: str, file_format: str) -> pd.Series:

@@ -108,10 +108,12 @@ def test_stata_files_from_another_writer(tmp_path):
     table = pd.DataFrame(
         {"dose": pd.Categorical(["low", "high"], ["low", "high"]), "x": ["1", "2"]}
     )
+    table["kg"] = np.float32([5.1, 0.3])
     table.to_stata(tmp_path / "old.dta", version=114, write_index=False)
     assert be.read_table(tmp_path / "old.dta").to_dict("list") == {
         "dose": ["low", "high"],
         "x": [1, 2],
+        "kg": [5.1, 0.3],
     }
 
 
