@@ -1,0 +1,36 @@
+"""The curvature adjustment for a likelihood that uses each person more than once."""
+
+import numpy as np
+
+from bayesepi.likelihoods.base import Evaluation, Likelihood
+from bayesepi.likelihoods.information import Array, Information
+
+
+class AdjustedLikelihood(Likelihood):
+    """Stretches `inner` about its maximum until its curvature there matches the sandwich.
+
+    This is the adjustment of Chandler & Bate (2007). It keeps the likelihood's asymmetry, and
+    this choice of stretch does not depend on the order or the units of the terms.
+    """
+
+    def __init__(self, inner: Likelihood, maximum: Array, plain: Information, robust: Array):
+        self.inner, self.maximum = inner, maximum
+        self.terms, self.work, self.piece = inner.terms, inner.work, inner.piece
+        whiten = np.linalg.inv(plain.root)
+        inflation, axes = np.linalg.eigh(whiten @ robust @ whiten.T)
+        self._stretch = plain.root @ (axes / np.sqrt(inflation)) @ axes.T @ whiten
+        self.start = maximum
+
+    def evaluate(self, theta: Array) -> Evaluation:
+        plain = self.inner.evaluate(self._inner_point(theta))
+        return Evaluation(
+            plain.value,
+            plain.gradient @ self._stretch,
+            lambda: plain.information.transformed(self._stretch),
+        )
+
+    def pointwise(self, theta: Array) -> Array:
+        return self.inner.pointwise(self._inner_point(theta))
+
+    def _inner_point(self, theta: Array) -> Array:
+        return self.maximum + self._stretch @ (theta - self.maximum)

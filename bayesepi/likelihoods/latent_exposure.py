@@ -1,0 +1,225 @@
+"""The joint likelihood of an outcome and the time since the last dispensing.
+
+The parameters are the log odds ratio of exposure, the outcome model's other coefficients, and
+then those of the waiting time. The chance of having any dispensing factors out and is left out.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logit
+
+from bayesepi.likelihoods.base import MixtureLikelihood, softplus
+from bayesepi.likelihoods.information import Array
+from bayesepi.likelihoods.layout import SetLayout, require_feasible_exact_work
+from bayesepi.likelihoods.logistic import logistic_likelihood
+from bayesepi.likelihoods.patterns import distinct, select
+from bayesepi.likelihoods.set_blocks import OffsetSets
+from bayesepi.likelihoods.waiting_time import Cells, Parts, Window, WaitingTimeLikelihood
+
+
+class Exposure(NamedTuple):
+    """The log densities of a waiting time jointly with being exposed, and unexposed."""
+
+    exposed: Array
+    unexposed: Array
+    #: Among the exposed, the share who are continuing treatment.
+    continuing: Array
+
+
+def exposure(window: Window, part: Parts) -> Exposure:
+    even = part.stopping - window.log_length
+    odds = part.continuing - part.area - even
+    lift = softplus(odds)
+    lapsed = np.log(np.maximum(-np.expm1(part.survival), 1e-300))
+    return Exposure(part.survival + even + lift, lapsed + even, np.exp(odds - lift))
+
+
+def exposed_share(window: Window, part: Parts) -> Array:
+    """The share of all users who are exposed, whatever their waiting time."""
+    return np.exp(part.continuing) + np.exp(part.stopping + part.area - window.log_length)
+
+
+class _JointLikelihood(MixtureLikelihood):
+    """`times` and `designs` describe only the rows where `user` is true."""
+
+    def __init__(
+        self, window: Window, x: Array, user: Array, times: Array, designs: Sequence[Array]
+    ) -> None:
+        self.window, self.user = window, user
+        self._waiting = WaitingTimeLikelihood(window, times, designs)
+        self.cells: Cells = self._waiting.cells
+        self._outcome = slice(1, 1 + len(x))
+        self._duration = slice(1 + len(x), None)
+        self.terms = 1 + len(x) + self.cells.terms
+
+    @cached_property
+    def start(self) -> Array:
+        return np.concatenate([np.zeros(self._outcome.stop), self._waiting.start])
+
+    def _duration_gradient(
+        self,
+        part: Parts,
+        joint: Exposure,
+        exposed: Array,
+        unexposed: Array,
+        extra: tuple[Array | float, Array | float] = (0.0, 0.0),
+    ) -> Array:
+        """`exposed` and `unexposed` are each cell's expected numbers, given the outcomes."""
+        continuing = exposed * joint.continuing
+        by_logit = continuing - (exposed + unexposed) * np.exp(part.continuing) + extra[0]
+        lapsing = np.exp(part.survival + part.stopping - self.window.log_length - joint.unexposed)
+        slopes = self.cells.slopes(
+            part, by_logit, extra[1] - continuing, exposed - unexposed * lapsing
+        )
+        return self.cells.gradient(slopes)
+
+
+class LatentExposureLikelihood(_JointLikelihood):
+    """For an unmatched study. The first row of `x` is the intercept."""
+
+    def __init__(
+        self,
+        window: Window,
+        x: Array,
+        y: Array,
+        user: Array,
+        times: Array,
+        designs: Sequence[Array],
+    ) -> None:
+        super().__init__(window, x, user, times, designs)
+        self._others = logistic_likelihood(x[:, ~user], y[~user])
+        example, self._pattern = distinct(x[:, user], y[user], self.cells.of_row)
+        self._sign = np.where(select(y[user], example), -1.0, 1.0)
+        self._against = np.ascontiguousarray(select(x[:, user], example) * self._sign)
+        self._cell = select(self.cells.of_row, example)
+        self._counts = np.bincount(self._pattern).astype(float)
+        self.work = self._others.work + self._against.size + 2 * self._waiting.work
+        self.piece = np.empty(len(y), dtype=np.intp)
+        self.piece[user], self.piece[~user] = self._pattern, self._others.piece + len(example)
+        self.start[1] = logit(y.mean())
+
+    def value_and_gradient(self, theta: Array) -> tuple[float, Array]:
+        part = self.cells.at(theta[self._duration])
+        joint = exposure(self.window, part)
+        values, chance, miss_exposed, miss_unexposed = self._users(theta, joint)
+        exposed = self._counts * chance
+        unexposed = self._counts - exposed
+        others = self._others.evaluate(theta[self._outcome])
+        missed = exposed * miss_exposed
+        gradient = np.empty(self.terms)
+        gradient[0] = -(missed @ self._sign)
+        gradient[self._outcome] = others.gradient - self._against @ (
+            missed + unexposed * miss_unexposed
+        )
+        gradient[self._duration] = self._duration_gradient(
+            part, joint, np.bincount(self._cell, exposed), np.bincount(self._cell, unexposed)
+        )
+        return others.value + float(values @ self._counts), gradient
+
+    def pointwise(self, theta: Array) -> Array:
+        joint = exposure(self.window, self.cells.at(theta[self._duration]))
+        others = self._others.pointwise(theta[self._outcome])
+        return np.concatenate([self._users(theta, joint)[0], others])
+
+    def probability_exposed(self, theta: Array) -> Array:
+        """For each user, given the waiting time, the covariates and the outcome."""
+        joint = exposure(self.window, self.cells.at(theta[self._duration]))
+        return self._users(theta, joint)[1][self._pattern]
+
+    def _users(self, theta: Array, joint: Exposure) -> tuple[Array, Array, Array, Array]:
+        without = theta[self._outcome] @ self._against
+        with_drug = without + theta[0] * self._sign
+        loss_without, loss_with = softplus(without), softplus(with_drug)
+        unexposed = joint.unexposed[self._cell] - loss_without
+        values, chance = _either(joint.exposed[self._cell] - loss_with, unexposed)
+        return values, chance, np.exp(with_drug - loss_with), np.exp(without - loss_without)
+
+
+class MatchedLatentExposureLikelihood(_JointLikelihood):
+    """Conditions on each set's unordered covariates and users. `x` has no intercept."""
+
+    def __init__(
+        self,
+        window: Window,
+        x: Array,
+        y: Array,
+        user: Array,
+        times: Array,
+        designs: Sequence[Array],
+        sets: Array,
+    ) -> None:
+        super().__init__(window, x, user, times, designs)
+        layout = SetLayout(y, sets)
+        require_feasible_exact_work(layout.sizes, layout.cases)
+        self.piece = np.arange(len(layout.sizes))
+        self._user_set, self._user_case = sets[user], y[user].astype(np.intp)
+        self._counts = np.array(
+            [np.bincount(self.cells.of_row, y[user] == case, self.cells.size) for case in (0, 1)]
+        )
+        # Non-users take a spare last cell, whose odds multiplier is one.
+        cell = np.full(len(y), self.cells.size)
+        cell[user] = self.cells.of_row
+        covariates = np.full(len(y), -1)
+        covariates[user] = distinct(*designs)[1]
+        label = distinct(x, y, covariates)[1]
+        self._blocks = [
+            OffsetSets(x, y, cell, layout, whole, label)
+            for many in (False, True)
+            for whole in layout.rectangles((layout.fewer > 0) & ((layout.cases > 1) == many), label)
+        ]
+        self.work = 2 * self._waiting.work + sum(b.x.size + 10 * b.cell.size for b in self._blocks)
+
+    def value_and_gradient(self, theta: Array) -> tuple[float, Array]:
+        part, joint, multiplier, times, chance = self._times(theta)
+        value, gradient = float((times * self._counts).sum()), np.zeros(self.terms)
+        offset = np.append(np.log(multiplier), 0.0)
+        by_offset = np.append(-self._counts[1], 0.0)
+        for block in self._blocks:
+            values, residuals = block.evaluate(theta[self._outcome], offset)
+            value += float(values @ block.counts)
+            weighted = (residuals * block.counts).ravel()
+            gradient[self._outcome] += block.x @ weighted
+            by_offset += np.bincount(block.cell.ravel(), weighted, len(offset))
+
+        exposed = self._counts * chance
+        by_multiplier = by_offset[:-1] / multiplier
+        by_share = by_multiplier * np.expm1(theta[0])
+        share = exposed_share(self.window, part)
+        covered = np.exp(part.stopping + part.area - self.window.log_length)
+        extra = by_share * np.exp(part.continuing) * (1 - share), by_share * covered
+        gradient[0] = exposed[1].sum() + np.exp(theta[0]) * (by_multiplier * share).sum()
+        gradient[self._duration] = self._duration_gradient(
+            part, joint, exposed.sum(axis=0), (self._counts - exposed).sum(axis=0), extra
+        )
+        return value, gradient
+
+    def pointwise(self, theta: Array) -> Array:
+        _, _, multiplier, times, _ = self._times(theta)
+        by_user = times[self._user_case, self.cells.of_row]
+        values = np.bincount(self._user_set, by_user, len(self.piece))
+        offset = np.append(np.log(multiplier), 0.0)
+        for block in self._blocks:
+            values[block.sets] += block.evaluate(theta[self._outcome], offset)[0][block.pattern]
+        return values
+
+    def probability_exposed(self, theta: Array) -> Array:
+        return self._times(theta)[4][self._user_case, self.cells.of_row]
+
+    def _times(self, theta: Array) -> tuple[Parts, Exposure, Array, Array, Array]:
+        """The last two are the log density and the chance of exposure, for controls and cases."""
+        part = self.cells.at(theta[self._duration])
+        joint = exposure(self.window, part)
+        multiplier = 1 + exposed_share(self.window, part) * np.expm1(theta[0])
+        multiplier = np.broadcast_to(multiplier, self.cells.size)
+        times, chance = _either(joint.exposed + [[0.0], [theta[0]]], joint.unexposed)
+        times[1] -= np.log(multiplier)
+        return part, joint, multiplier, times, chance
+
+
+def _either(first: Array, second: Array) -> tuple[Array, Array]:
+    """The log of the sum of two densities, and the first one's share of it."""
+    total = np.maximum(first, second) + np.log1p(np.exp(-np.abs(first - second)))
+    return total, np.exp(first - total)

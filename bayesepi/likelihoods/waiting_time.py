@@ -1,0 +1,159 @@
+"""The waiting time density: a share of continuing users, and others spread evenly."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesepi.likelihoods.base import MixtureLikelihood, softplus
+from bayesepi.likelihoods.distributions import DISTRIBUTIONS, Distribution, Sloped
+from bayesepi.likelihoods.information import Array
+from bayesepi.likelihoods.patterns import distinct, select
+
+
+@dataclass(frozen=True)
+class Window:
+    """The length of the window, and the model of the gaps between dispensings in it."""
+
+    length: float
+    distribution: str
+    truncate: bool
+
+    @property
+    def gaps(self) -> Distribution:
+        return DISTRIBUTIONS[self.distribution]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("prevalent", *self.gaps.names)
+
+    @cached_property
+    def log_length(self) -> float:
+        return float(np.log(self.length))
+
+    def log_area(self, parameters: Array) -> Sloped:
+        """What the survival function is divided by to give the continuing users' density."""
+        if self.truncate:
+            return self.gaps.log_restricted_mean(self.log_length, parameters)
+        return self.gaps.log_mean(parameters)
+
+
+class Parts(NamedTuple):
+    """Everything is on the log scale. The `*_slopes` follow the gap parameters."""
+
+    continuing: Array
+    stopping: Array
+    area: Array
+    area_slopes: tuple[Array | float, ...]
+    survival: Array
+    survival_slopes: tuple[Array | float, ...]
+
+
+def parts(
+    window: Window, log_time: Array, predictors: Array, pattern: Array | slice = slice(None)
+) -> Parts:
+    """`predictors` has a row for each of `window.names`; `pattern` gives each time its column."""
+    stopping = -softplus(predictors[0])
+    area, slopes = window.log_area(predictors[1:])
+    return Parts(
+        (predictors[0] + stopping)[pattern],
+        stopping[pattern],
+        area[pattern],
+        tuple(slope if isinstance(slope, float) else slope[pattern] for slope in slopes),
+        *window.gaps.log_survival(log_time, predictors[1:, pattern]),
+    )
+
+
+def log_density(window: Window, part: Parts) -> tuple[Array, Array]:
+    """The log density of each waiting time, and the chance that its owner is continuing."""
+    even = part.stopping - window.log_length
+    odds = part.continuing + part.survival - part.area - even
+    lift = softplus(odds)
+    return even + lift, np.exp(odds - lift)
+
+
+class Cells:
+    """The distinct combinations of waiting time and covariates.
+
+    `designs` holds a matrix for each of `window.names`, whose first row is the intercept.
+    """
+
+    def __init__(self, window: Window, times: Array, designs: Sequence[Array]) -> None:
+        self.window = window
+        covariates = [design[1:] for design in designs if len(design) > 1]
+        example, self.of_row = distinct(times, *covariates)
+        self.size = len(example)
+        # A dispensing at the very edge of the window has a waiting time of zero.
+        self.log_time = np.log(np.maximum(select(times, example), 1e-12 * window.length))
+        self.designs = [select(design, example) for design in designs]
+        self.ends = np.cumsum([len(design) for design in designs])
+        self.terms = int(self.ends[-1])
+
+        self.pattern: Array | slice = slice(None)
+        self._patterns = [design[:, :1] for design in self.designs]
+        if covariates:
+            example, pattern = distinct(*(design for design in self.designs if len(design) > 1))
+            self._patterns = [select(design, example) for design in self.designs]
+            self.pattern = pattern if len(example) < self.size else slice(None)
+
+    def at(self, theta: Array) -> Parts:
+        if self.terms == len(self.designs):
+            return parts(self.window, self.log_time, theta[:, None])
+        pieces = zip(self.ends, self._patterns, strict=True)
+        predictors = np.array([theta[end - len(design) : end] @ design for end, design in pieces])
+        return parts(self.window, self.log_time, predictors, self.pattern)
+
+    def slopes(
+        self, part: Parts, by_logit: Array, by_area: Array, by_survival: Array
+    ) -> list[Array]:
+        """The chain rule: each cell's derivative with respect to each linear predictor."""
+        pairs = zip(part.area_slopes, part.survival_slopes, strict=True)
+        return [by_logit, *(by_area * area + by_survival * survival for area, survival in pairs)]
+
+    def gradient(self, slopes: Sequence[Array]) -> Array:
+        return np.concatenate([x @ slope for x, slope in zip(self.designs, slopes, strict=True)])
+
+    def starts(self) -> list[Array]:
+        """Points without covariate effects that span the plausible shares and gap lengths."""
+        points = []
+        for logit in (-1.0, 1.0):
+            for fraction in (0.01, 0.03, 0.08, 0.2, 0.45):
+                point = np.zeros(self.terms)
+                gaps = self.window.gaps.typical(self.window.log_length + np.log(fraction))
+                point[[0, *self.ends[:-1]]] = logit, *gaps
+                points.append(point)
+        return points
+
+
+class WaitingTimeLikelihood(MixtureLikelihood):
+    def __init__(self, window: Window, times: Array, designs: Sequence[Array]) -> None:
+        self.window = window
+        self.cells = Cells(window, times, designs)
+        self.terms, self.piece = self.cells.terms, self.cells.of_row
+        self.work = self.cells.size * (self.terms + 30)
+        self._counts = np.bincount(self.piece).astype(float)
+
+    @cached_property
+    def start(self) -> Array:
+        return max(self.cells.starts(), key=lambda point: self.evaluate(point).value)
+
+    def value_and_gradient(self, theta: Array) -> tuple[float, Array]:
+        values, slopes = self._by_cell(theta, self._counts)
+        return float(values @ self._counts), self.cells.gradient(slopes)
+
+    def pointwise(self, theta: Array) -> Array:
+        return log_density(self.window, self.cells.at(theta))[0]
+
+    def scores(self, theta: Array) -> Array:
+        """Each row's share of the gradient, as terms by rows."""
+        pairs = zip(self.cells.designs, self._by_cell(theta, 1.0)[1], strict=True)
+        return np.concatenate([x * slope for x, slope in pairs])[:, self.piece]
+
+    def _by_cell(self, theta: Array, counts: Array | float) -> tuple[Array, list[Array]]:
+        part = self.cells.at(theta)
+        values, continuing = log_density(self.window, part)
+        continuing *= counts
+        by_logit = continuing - counts * np.exp(part.continuing)
+        return values, self.cells.slopes(part, by_logit, -continuing, continuing)
