@@ -4,7 +4,8 @@ import difflib
 import numbers
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
 
@@ -42,6 +43,15 @@ def warn(message: str, category: type[StudyWarning] = StudyWarning) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def quiet_dependencies() -> Iterator[None]:
+    """Hide notices that ArviZ and PyMC address to programmers, who here are us."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        warnings.simplefilter("ignore", DeprecationWarning)
+        yield
 
 
 def listing(items: Iterable[object], most: int = 5, quote: str = "`") -> str:
@@ -85,4 +95,5 @@ def require_between(option: str, value: object, low: float, high: float = float(
         or not low < float(value) < high
     ):
         span = f"above {low:g}" if high == float("inf") else f"between {low:g} and {high:g}"
+        span = "that is finite" if low == -float("inf") else span
         raise ModelError(f"`{option}` must be a number {span}, not {value!r}.")

@@ -1,0 +1,152 @@
+"""Diagnostics of a set of draws, each with a sentence that says what to do."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesepi.errors import quiet_dependencies
+from bayesepi.likelihoods.information import Array
+
+PASSED, FAILED, NOT_ASSESSED = "passed", "failed", "not assessed"
+MAX_R_HAT = 1.01
+ESS_PER_CHAIN = 100
+MAX_PARETO_K = 0.7
+
+
+class Check(NamedTuple):
+    name: str
+    status: str
+    value: float
+    sentence: str
+
+
+def _array_stats() -> Any:
+    with quiet_dependencies():
+        from arviz_stats.base import array_stats
+    return array_stats
+
+
+def r_hat(draws: Array) -> Array:
+    """Draws are chains by draws by quantities, here and below."""
+    if len(draws) < 2 or draws.shape[1] < 4:
+        return np.full(draws.shape[2], np.nan)
+    with np.errstate(all="ignore"):
+        return np.asarray(_array_stats().rhat(draws, chain_axis=0, draw_axis=1, method="rank"))
+
+
+def effective_size(draws: Array) -> Array:
+    """The smaller of the bulk and the tail effective sample sizes."""
+    if draws.shape[1] < 4:
+        return np.full(draws.shape[2], np.nan)
+    ess = _array_stats().ess
+    with np.errstate(all="ignore"):
+        bulk = ess(draws, chain_axis=0, draw_axis=1, method="bulk")
+        tail = ess(draws, chain_axis=0, draw_axis=1, method="tail", prob=(0.05, 0.95))
+    return np.minimum(bulk, tail)
+
+
+def smooth_weights(log_weights: Array) -> tuple[Array, float]:
+    """Pareto-smoothed importance weights that sum to one, and their Pareto k."""
+    finite = np.isfinite(log_weights)
+    weights = np.zeros(len(log_weights))
+    if finite.sum() < 25:
+        return weights + 1 / len(weights), np.inf
+    usable = log_weights[finite] - log_weights[finite].max()
+    largest = np.sort(usable)[-max(5, min(len(usable) // 5, int(3 * np.sqrt(len(usable))))) :]
+    if largest[-1] - largest[0] < 1e-3:
+        k = 0.0  # The largest weights are all but equal, so there is no tail to fit.
+    else:
+        # Repeated draws tie in the tail, which the fit cannot take; the nudge is far below noise.
+        usable += 1e-9 * np.arange(len(usable)) / len(usable)
+        with np.errstate(all="ignore"), quiet_dependencies():
+            usable, k = _array_stats().psislw(-usable, r_eff=1.0)
+    weights[finite] = np.exp(usable - usable.max())
+    return weights / weights.sum(), float(np.nan_to_num(k, nan=np.inf, posinf=np.inf))
+
+
+def chain_checks(
+    names: Sequence[str], r_hats: Array, sizes: Array, diverging: Array
+) -> list[Check]:
+    return [
+        _r_hat_check(names, r_hats, len(diverging)),
+        ess_check(float(sizes.min()), len(diverging), f" for `{names[int(sizes.argmin())]}`"),
+        _divergence_check(int(diverging.sum())),
+        Check("Pareto k", NOT_ASSESSED, np.nan, "It applies only to reweighted draws."),
+    ]
+
+
+def unchained_checks(ess: Check | None, pareto: Check | None) -> list[Check]:
+    no_chains = "It applies only to NUTS, which did not give this result."
+    no_draws = "There are no draws to assess."
+    return [
+        Check("R-hat", NOT_ASSESSED, np.nan, no_chains),
+        ess or Check("ESS", NOT_ASSESSED, np.nan, no_draws),
+        Check("divergences", NOT_ASSESSED, np.nan, no_chains),
+        pareto or Check("Pareto k", NOT_ASSESSED, np.nan, no_draws),
+    ]
+
+
+def _r_hat_check(names: Sequence[str], r_hats: Array, chains: int) -> Check:
+    if chains < 2:
+        return Check("R-hat", NOT_ASSESSED, np.nan, "It compares chains: run at least two.")
+    worst = float(r_hats.max())
+    if worst <= MAX_R_HAT:
+        return Check("R-hat", PASSED, worst, "The independent chains agree with each other.")
+    return Check(
+        "R-hat",
+        FAILED,
+        worst,
+        f"The chains disagree about `{names[int(r_hats.argmax())]}` (R-hat {worst:.3f}, above "
+        f"{MAX_R_HAT}). Raise `draws`; if that does not help, simplify the model.",
+    )
+
+
+def ess_check(size: float, chains: int, where: str = "") -> Check:
+    needed = ESS_PER_CHAIN * chains
+    if size >= needed:
+        words = f"The draws are worth {size:,.0f} independent ones or more; {needed} are needed."
+        return Check("ESS", PASSED, size, words)
+    return Check(
+        "ESS",
+        FAILED,
+        size,
+        f"The draws are worth only {np.nan_to_num(size):,.0f} independent ones{where}, and "
+        f"{needed} are needed, so the limits would change from run to run. Raise `draws`.",
+    )
+
+
+def _divergence_check(count: int) -> Check:
+    if not count:
+        return Check("divergences", PASSED, 0, "The sampler never lost its way.")
+    return Check(
+        "divergences",
+        FAILED,
+        count,
+        f"The sampler lost its way {count:,} times, so it may have missed part of the posterior. "
+        "Use a more informative prior, or remove terms that few people inform.",
+    )
+
+
+def pareto_check(k: float) -> Check:
+    if k <= MAX_PARETO_K:
+        words = "The approximation is close enough to the posterior for weights to correct it."
+        return Check("Pareto k", PASSED, k, words)
+    return Check(
+        "Pareto k",
+        FAILED,
+        k,
+        f"The posterior is too far from a bell shape for draws around its mode (Pareto k {k:.2f}, "
+        f"above {MAX_PARETO_K}). Use NUTS with more draws, or a more informative prior.",
+    )
+
+
+def mode_check(converged: bool) -> Check:
+    if converged:
+        return Check("mode", PASSED, np.nan, "The search for the posterior mode converged.")
+    words = "The search for the posterior mode did not converge. Do not report it; use NUTS."
+    return Check("mode", FAILED, np.nan, words)
+
+
+def failures(checks: Sequence[Check]) -> str:
+    return " ".join(check.sentence for check in checks if check.status == FAILED)

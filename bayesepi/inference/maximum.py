@@ -1,0 +1,79 @@
+"""Maximum likelihood, plain or with Firth's penalty."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesepi.inference.newton import Optimum, maximise
+from bayesepi.inference.separation import RecessionCone
+from bayesepi.likelihoods.base import ConcaveLikelihood, Evaluation, Likelihood, Objective
+from bayesepi.likelihoods.information import Array
+
+#: A standard error this large, per unit of a term, suggests that the likelihood is flat there.
+FLAT_SE = 100.0
+# On a flat stretch, a log ratio or logit this far out was on its way to infinity.
+_FAR = 7.0
+
+
+@dataclass(frozen=True)
+class Climb:
+    """A function to maximise, and how well its information describes it."""
+
+    objective: Objective
+    exact: bool
+    refresh: int
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, firth: bool = False) -> "Climb":
+        if firth:
+            assert isinstance(likelihood, ConcaveLikelihood)
+            return cls(likelihood.penalised, False, 1)
+        return cls(likelihood.evaluate, True, refresh_interval(likelihood))
+
+    def run(
+        self, start: Array, first: Evaluation | None = None, hold: Array | None = None
+    ) -> Optimum:
+        return maximise(
+            self.objective, start, first=first, exact=self.exact, refresh=self.refresh, hold=hold
+        )
+
+
+def refresh_interval(likelihood: Likelihood) -> int:
+    return min(likelihood.information_cost, 15)
+
+
+def find_maximum(likelihood: Likelihood, firth: bool) -> Optimum:
+    first = None if firth else likelihood.at_start
+    return Climb.of(likelihood, firth).run(likelihood.start, first=first)
+
+
+def infinite_signs(likelihood: Likelihood, optimum: Optimum, combinations: Array) -> Array:
+    """For each combination of theta: 0 if finite, 1 or -1 if infinite, NaN if undetermined."""
+    information = optimum.evaluation.information
+    suspect = not optimum.converged or information.covariance.diagonal().max() > FLAT_SE**2
+    if not suspect:
+        return np.zeros(len(combinations))
+    if isinstance(likelihood, ConcaveLikelihood):
+        return RecessionCone(likelihood).signs(combinations)
+    rows = combinations / np.abs(combinations).max(axis=1, keepdims=True)
+    errors = np.linalg.norm(rows @ information.root, axis=1)
+    return flat_signs(rows @ optimum.point, errors)
+
+
+def flat_signs(estimates: Array, errors: Array) -> Array:
+    """The same verdict from the curvature alone, where no linear programme can give it."""
+    drift = np.where(np.abs(estimates) > _FAR, np.sign(estimates), np.nan)
+    return np.where(errors <= FLAT_SE, 0.0, drift)
+
+
+def first_dependent(gram: Array) -> tuple[int, list[int]] | None:
+    """The first term that earlier ones determine, and which those are. The diagonal is positive."""
+    scale = np.sqrt(gram.diagonal())
+    correlation = gram / scale / scale[:, None]
+    left = correlation.copy()
+    for index in range(len(gram)):
+        if left[index, index] < 1e-11:
+            weights = np.linalg.solve(correlation[:index, :index], correlation[:index, index])
+            return index, np.flatnonzero(np.abs(weights) > 1e-5).tolist()
+        left -= np.outer(left[index], left[index] / left[index, index])
+    return None

@@ -1,0 +1,123 @@
+"""The No-U-Turn sampler, run by nutpie on the posterior whitened by its curvature at the mode."""
+
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from bayesepi.errors import quiet_dependencies
+from bayesepi.inference import checks
+from bayesepi.inference.posterior import Posterior
+from bayesepi.inference.sample import Sample
+from bayesepi.inference.terms import coefficient_matrix
+from bayesepi.likelihoods.information import Array
+from bayesepi.progress import progress_bar
+
+
+class Effort(NamedTuple):
+    tune: int
+    target_accept: float
+    thin: int
+
+
+# Whitening leaves the warm-up little to learn, so it can be short.
+USUAL = Effort(tune=200, target_accept=0.8, thin=1)
+CAREFUL = Effort(tune=1000, target_accept=0.97, thin=3)
+
+# Below this much work per gradient, threads lose more waiting for the interpreter than they gain.
+_WORK_FOR_THREADS = 300_000
+_STATS = {"energy": "energy", "n_steps": "n_steps", "step_size": "step_size", "depth": "tree_depth"}
+
+
+def run_nuts(
+    posterior: Posterior, draws: int, chains: int, seed: int, effort: Effort, progress: bool | None
+) -> Sample:
+    centre = posterior.centre.point
+    curvature = posterior.centre.evaluation.information
+
+    def log_density(white: Array) -> tuple[float, Array]:
+        here = posterior.evaluate(centre + curvature.colour(white))
+        return here.value, curvature.whiten_gradient(here.gradient)
+
+    threads = (os.cpu_count() or 1) if posterior.likelihood.work > _WORK_FOR_THREADS else 1
+    trace = _nutpie(log_density, posterior.size, draws, chains, seed, effort, threads, progress)
+    keep = np.s_[:, effort.thin - 1 :: effort.thin]
+    points = centre + curvature.colour(trace.posterior["white"].values[keep])
+    theta, log_jacobian = posterior.theta(points)
+    stats = {ours: trace.sample_stats[theirs].values[keep] for theirs, ours in _STATS.items()}
+    diverging = trace.sample_stats["diverging"].values
+    stats["diverging"] = diverging.reshape(chains, draws, effort.thin).any(axis=2)
+    stats["lp"] = trace.sample_stats["logp"].values[keep]
+
+    terms = posterior.prior.terms
+    coefficients = theta[..., : len(terms)] @ coefficient_matrix(terms).T
+    r_hat, ess = checks.r_hat(coefficients), checks.effective_size(coefficients)
+    settings = f"{chains} chains of {draws:,} draws after {effort.tune:,} of warm-up"
+    if effort is CAREFUL:
+        settings += f", on a second try with smaller steps that kept one draw in {effort.thin}"
+    verdicts = checks.chain_checks([term.name for term in terms], r_hat, ess, diverging)
+    density = stats["lp"] - log_jacobian
+    return Sample("nuts", theta, density, verdicts, stats, settings, r_hat=r_hat, ess=ess)
+
+
+def _nutpie(
+    log_density: Callable[[Array], tuple[float, Array]],
+    size: int,
+    draws: int,
+    chains: int,
+    seed: int,
+    effort: Effort,
+    threads: int,
+    progress: bool | None,
+) -> Any:
+    with quiet_dependencies():
+        import nutpie
+        from nutpie.compiled_pyfunc import from_pyfunc
+
+    model = from_pyfunc(
+        size,
+        lambda: log_density,
+        lambda *seeds: lambda white: {"white": white},
+        [np.dtype(float)],
+        [(size,)],
+        ["white"],
+        make_initial_point_fn=lambda chain_seed: np.random.default_rng(chain_seed).normal(
+            size=size
+        ),
+    )
+    done = [0]
+
+    def count(states: list[Any]) -> None:
+        done[0] = sum(state.finished_draws for state in states)
+
+    total = chains * (effort.tune + draws * effort.thin)
+    with (
+        threadpool_limits(1, "blas"),
+        quiet_dependencies(),
+        progress_bar("Sampling", total, progress) as show,
+    ):
+        running = nutpie.sample(
+            model,
+            draws=draws * effort.thin,
+            tune=effort.tune,
+            chains=chains,
+            cores=min(chains, threads),
+            seed=seed,
+            target_accept=effort.target_accept,
+            save_warmup=False,
+            progress_bar=False,
+            progress_callback=count,
+            # Left to block, nutpie answers an interrupt with half-finished chains.
+            blocking=False,
+        )
+        try:
+            while True:
+                try:
+                    return running.wait(timeout=0.2)
+                except TimeoutError:
+                    show(done[0])
+        except KeyboardInterrupt:
+            running.cancel()
+            raise

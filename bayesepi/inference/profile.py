@@ -1,0 +1,101 @@
+"""Profile-likelihood limits and likelihood-ratio tests."""
+
+import numpy as np
+from scipy.special import chdtrc, ndtri
+
+from bayesepi.inference.maximum import Climb
+from bayesepi.inference.newton import Optimum
+from bayesepi.likelihoods.information import Array
+
+
+class _NoProfile(Exception):
+    """The other coefficients could not be maximised."""
+
+
+class Profile:
+    """The objective as a function of one combination of theta, maximised over the rest.
+
+    `cold_start` is for an optimum at infinity, which is no place to start a search from.
+    """
+
+    def __init__(
+        self, climb: Climb, optimum: Optimum, combination: Array, cold_start: Array | None = None
+    ) -> None:
+        self._climb, self._optimum, self._cold_start = climb, optimum, cold_start
+        self._size = float(np.abs(combination).max())
+        self._hold = np.zeros(len(optimum.point))
+        self._hold[: len(combination)] = combination / self._size
+
+    def limits(self, prob: float, sign: float) -> tuple[float, float]:
+        """`sign` says whether the estimate is infinite. A limit that cannot be found is NaN."""
+        if np.isnan(sign):
+            return -np.inf, np.inf
+        target = self._optimum.evaluation.value - ndtri(0.5 + prob / 2) ** 2 / 2
+        lower, upper = (
+            side * np.inf if side == sign else self._limit(target, side, sign) for side in (-1, 1)
+        )
+        return lower * self._size, upper * self._size
+
+    def p_value(self) -> float:
+        try:
+            drop = self._optimum.evaluation.value - self._at(0.0)
+        except _NoProfile:
+            return np.nan
+        return float(chdtrc(1, max(2 * drop, 0)))
+
+    def _limit(self, target: float, side: int, sign: float) -> float:
+        quick = None if self._cold_start is not None else self._follow_contour(target, side)
+        try:
+            return self._bracket(target, side, sign) if quick is None else quick
+        except _NoProfile:
+            return np.nan
+
+    def _follow_contour(self, target: float, side: int) -> float | None:
+        """Venzon & Moolgavkar (1988): step to the limit of the local quadratic, and repeat."""
+        point, here = self._optimum.point, self._optimum.evaluation
+        information = here.information
+        for _ in range(15):
+            uphill, along = information.solve(here.gradient), information.solve(self._hold)
+            room = 2 * (here.value - target) + here.gradient @ uphill
+            if not room > 0:
+                return None
+            pull = side * np.sqrt(room / (self._hold @ along))
+            step = uphill + pull * along
+            point = point + step
+            if step @ (here.gradient + pull * self._hold) < 1e-7:
+                return float(self._hold @ point)
+            if np.abs(step).max() > 20 or not (here := self._climb.objective(point)).finite:
+                return None
+            if self._climb.refresh == 1:
+                information = here.information
+        return None
+
+    def _bracket(self, target: float, side: int, sign: float) -> float:
+        from scipy.optimize import brentq
+
+        def height(value: float) -> float:
+            return self._at(value) - target
+
+        spread = np.sqrt(self._hold @ self._optimum.evaluation.information.solve(self._hold))
+        step = min(spread, 1.0)
+        near = 0.0 if sign else float(self._hold @ self._optimum.point)
+        inside = not sign or height(near) > 0
+        for _ in range(14):
+            far = near + (side if inside else -side) * step
+            if (height(far) > 0) != inside:
+                return float(brentq(height, near, far, xtol=1e-9 * step))
+            near, step = far, 2 * step
+        raise _NoProfile
+
+    def _at(self, value: float) -> float:
+        hold, optimum = self._hold, self._optimum
+        if self._cold_start is None:
+            origin, directions = optimum.point, [optimum.evaluation.information.solve(hold), hold]
+        else:
+            origin, directions = self._cold_start, [hold]
+        for direction in directions:
+            start = origin + direction * (value - hold @ origin) / (hold @ direction)
+            found = self._climb.run(start, hold=hold)
+            if found.converged:
+                return found.evaluation.value
+        raise _NoProfile

@@ -1,0 +1,75 @@
+"""Any continuous PyMC distribution as a prior that NumPy code can evaluate."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+
+from bayesepi.errors import ModelError, suggestion
+from bayesepi.inference.compat import pm, pt, pytensor
+from bayesepi.likelihoods.information import Array
+
+# A graph this small runs sooner interpreted than compiled.
+_INTERPRETED = pytensor.compile.mode.Mode(linker="py", optimizer=None)
+
+
+def distribution_class(name: str) -> Any:
+    known = {
+        label: found
+        for label, found in vars(pm).items()
+        if inspect.isclass(found) and issubclass(found, pm.Continuous) and hasattr(found, "rv_op")
+    }
+    if name not in known:
+        hint = suggestion(name, [*known, "LogF"])
+        raise ModelError(f"`{name}` is not a continuous PyMC distribution. {hint}")
+    return known[name]
+
+
+class PymcPrior:
+    def __init__(self, name: str, parameters: dict[str, float]) -> None:
+        family = distribution_class(name)
+        accepted = [
+            parameter.name
+            for parameter in inspect.signature(family.dist).parameters.values()
+            if parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
+        ]
+        for key in parameters:
+            if key not in accepted:
+                raise ModelError(f"`{name}` has no parameter `{key}`. {suggestion(key, accepted)}")
+        try:
+            self._build(family, {key: np.float64(value) for key, value in parameters.items()})
+        except Exception as error:  # PyMC has no one class for a bad parameter.
+            raise ModelError(
+                f"`{name}` with {parameters} is not a valid prior for one coefficient "
+                f"({str(error).splitlines()[0]}). Its parameters are {', '.join(accepted)}."
+            ) from error
+
+    def log_density(self, values: Array) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):
+            density, slope = self._function(np.ravel(values))
+        return density.reshape(np.shape(values)), slope.reshape(np.shape(values))
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        return pm.draw(self._variable, draws=count, random_seed=rng, mode=_INTERPRETED)
+
+    def _build(self, family: Any, parameters: dict[str, np.float64]) -> None:
+        with pm.Model(model=None) as model:
+            variable = family("prior", **parameters)
+        if variable.ndim:
+            raise ValueError("it describes several numbers")
+        self._variable = family.dist(**parameters)
+        values = pt.dvector()
+        density = pm.logp(self._variable, values)
+        slope = pytensor.grad(density.sum(), values, disconnected_inputs="ignore")
+        self._function = pytensor.function([values], [density, slope], mode=_INTERPRETED)
+
+        transform, probe = model.rvs_to_transforms[variable], np.array([-np.inf, 0.0, np.inf])
+        if family is pm.VonMises:
+            probe = np.array([-np.pi, 0.0, np.pi])
+        elif transform is not None:
+            mapped = transform.backward(pt.constant(probe), *variable.owner.inputs)
+            with np.errstate(all="ignore"):
+                probe = np.sort(pytensor.function([], mapped, mode=_INTERPRETED)())
+        self.support = float(probe[0]), float(probe[2])
+        if np.isnan(self.log_density(probe[1:2])[0]).any() or not probe[0] < probe[2]:
+            raise ValueError("its density is undefined")

@@ -1,0 +1,37 @@
+"""The named coefficients of a model, and how they relate to the parameters that are fitted.
+
+Likelihoods see centred, scaled columns, and so standardised parameters, called `theta`
+throughout. That keeps every fit well conditioned, whatever the units of the data.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesepi.likelihoods.information import Array
+
+
+@dataclass(frozen=True)
+class Term:
+    name: str
+    #: What it is once off the log or logit scale: ratio, odds, share, time, rate or number.
+    scale: str = "ratio"
+    #: The difference in its column that counts as one step: a category, or a standard deviation.
+    unit: float = 1.0
+    #: What was subtracted from its column, and the intercept that takes up the difference.
+    centre: float = 0.0
+    intercept: str | None = None
+    #: The default normal prior, per unit and at the centre of the other columns.
+    prior_mean: float = 0.0
+    prior_sd: float = 2.0
+
+
+def coefficient_matrix(terms: Sequence[Term]) -> Array:
+    """The matrix that turns theta into the coefficients that users see."""
+    matrix = np.diag([1 / term.unit for term in terms])
+    place = {term.name: index for index, term in enumerate(terms)}
+    for index, term in enumerate(terms):
+        if term.intercept is not None:
+            matrix[place[term.intercept], index] = -term.centre / term.unit
+    return matrix
