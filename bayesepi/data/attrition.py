@@ -23,7 +23,10 @@ class Attrition:
             self.steps += [dict(step) for step in carried if step not in self.steps]
 
     def record(self, step: str, **remaining: int) -> None:
-        """Add a step. `step` names no person and holds no count; the keywords are of COUNTS."""
+        """Add a step. `step` names no person and holds no count; the keywords are of COUNTS.
+
+        `recoded` counts rows that the step changed but kept.
+        """
         counts = {name: int(count) for name, count in remaining.items()}
         self.steps.append({"table": self.table, "step": step, **counts})
 
@@ -33,6 +36,6 @@ class Attrition:
 
 
 def attrition_frame(steps: list[dict[str, Any]]) -> pd.DataFrame:
-    counts = [name for name in COUNTS if any(name in step for step in steps)]
+    counts = [name for name in (*COUNTS, "recoded") if any(name in step for step in steps)]
     frame = pd.DataFrame(steps, columns=["table", "step", *counts])
     return frame.astype(dict.fromkeys(counts, "Int64"))
