@@ -1,0 +1,177 @@
+"""Leave-one-out cross-validation by matched set or person, and comparing fits by it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayesepi.errors import ModelError, listing, warn
+from bayesepi.inference.checks import MAX_PARETO_K, smooth_weights
+from bayesepi.likelihoods.information import Array
+from bayesepi.likelihoods.patterns import distinct
+from bayesepi.progress import progress_bar
+from bayesepi.results.display import Displayed, Section, noted
+from bayesepi.results.study import Study
+
+if TYPE_CHECKING:
+    from bayesepi.results.fit import Fit
+
+# Draws times units that are held in memory at once.
+_CELLS = 50_000_000
+
+
+@dataclass(repr=False, eq=False)
+class Loo(Displayed):
+    """`elpd_i` and `pareto_k` have a value for every unit; one without information has k = 0."""
+
+    elpd: float
+    se: float
+    #: The effective number of parameters.
+    p: float
+    elpd_i: Array
+    pareto_k: Array
+    #: What was left out: "set" or "person".
+    unit: str
+    uninformative: int
+    _counts: Array
+    _fingerprint: dict[str, str]
+
+    @property
+    def _warning(self) -> str | None:
+        unreliable = int(self._counts[self.pareto_k > MAX_PARETO_K].sum())
+        if not unreliable:
+            return None
+        return (
+            f"The estimate is unreliable for {unreliable:,} {self.unit}(s), whose Pareto k is above "
+            f"{MAX_PARETO_K}: each one changes the posterior a great deal. Treat elpd as rough."
+        )
+
+    def _sections(self) -> list[Section]:
+        lines = [
+            f"elpd {self.elpd:,.1f} (SE {self.se:,.1f}), effective parameters {self.p:.1f}",
+            f"Units: {self._counts.sum():,.0f}, of which {self.uninformative:,} carry no information.",
+            self._warning or f"Every Pareto k is below {MAX_PARETO_K}.",
+        ]
+        return [Section(f"Leave-one-out cross-validation by {self.unit}", lines)]
+
+
+class UnitValues:
+    """The log-likelihood of each distinct unit. `pattern` says which one each unit is."""
+
+    def __init__(self, study: Study) -> None:
+        units, piece = study.units, study.likelihood.piece
+        if isinstance(units, str):
+            raise ModelError(f"Leave-one-out cross-validation is not valid here: {units}.")
+        self.name, self._likelihood = units.name, study.likelihood
+        owner = np.arange(len(piece)) if units.owner is None else units.owner
+        shape = (units.size or len(piece), len(study.likelihood.pointwise(study.likelihood.start)))
+        sums = sparse.csr_array((np.ones(len(piece)), (owner, piece)), shape=shape)
+        tags = np.random.default_rng(0).integers(2**40, size=(shape[1], 2)).astype(float)
+        example, self.pattern = distinct((sums @ tags).T, always=True)
+        self._sums, self.size = sums[example], len(example)
+        self.counts = np.ones(shape[0]) if units.counts is None else units.counts
+
+    def at(self, draws: Array, which: slice = slice(None)) -> Array:
+        """Distinct units by draws."""
+        sums = self._sums[which]
+        values = np.empty((sums.shape[0], len(draws)))
+        for index, theta in enumerate(draws):
+            values[:, index] = sums @ self._likelihood.pointwise(theta)
+        return values
+
+
+def leave_one_out(fit: "Fit") -> Loo:
+    study = fit._require_study("Cross-validation that was not run before saving")
+    units = UnitValues(study)
+    fit._require_draws("Cross-validation")
+    draws = fit._points(max(1000, _CELLS // units.size))
+    found, batch = np.zeros((4, units.size)), _CELLS // len(draws)
+    with progress_bar("Leaving out", units.size, None if units.size > 5000 else False) as show:
+        for start in range(0, units.size, batch):
+            for index, values in enumerate(units.at(draws, slice(start, start + batch)), start):
+                found[:, index] = _leave_out(values)
+                if index % 500 == 0:
+                    show(index)
+    elpd, within, k, idle = found[:, units.pattern]
+    total, se = _total(elpd, units.counts)
+    effective = float((within - elpd) @ units.counts)
+    result = Loo(
+        total,
+        se,
+        effective,
+        elpd,
+        k,
+        units.name,
+        int(idle @ units.counts),
+        units.counts,
+        study.fingerprint(),
+    )
+    if result._warning:
+        warn(result._warning)
+    return result
+
+
+def _leave_out(values: Array) -> tuple[float, float, float, bool]:
+    """One unit's predictive density without and with itself, its Pareto k, and if it is idle."""
+    top = values.max()
+    if top - values.min() < 1e-12:
+        return top, top, 0.0, True
+    weights, k = smooth_weights(-values)
+    density = np.exp(values - top)
+    return top + np.log(weights @ density), top + np.log(density.mean()), k, False
+
+
+def _total(values: Array, counts: Array) -> tuple[float, float]:
+    total = values @ counts
+    return float(total), float(np.sqrt((values - total / counts.sum()) ** 2 @ counts))
+
+
+def compare(fits: Mapping[str, "Fit"]) -> pd.DataFrame:
+    """Rank fits of the same data by how well they predict a set or person left out."""
+    if (
+        not isinstance(fits, Mapping)
+        or len(fits) < 2
+        or not all(hasattr(f, "loo") for f in fits.values())
+    ):
+        raise ModelError(
+            'Give two or more results of fit() by name, as in {"crude": a, "adjusted": b}.'
+        )
+    results = {name: fit.loo() for name, fit in fits.items()}
+    names = sorted(results, key=lambda name: -results[name].elpd)
+    for place, name in enumerate(names):
+        for other in names[:place]:
+            _require_same_data(name, results[name], other, results[other])
+    best, rows = results[names[0]], []
+    for rank, name in enumerate(names):
+        loo = results[name]
+        difference = _total(loo.elpd_i - best.elpd_i, loo._counts)
+        rows.append((name, rank + 1, loo.elpd, loo.se, loo.p, *difference, loo.pareto_k.max()))
+    columns = ["model", "rank", "elpd", "se", "p", "elpd_diff", "se_diff", "max_pareto_k"]
+    table = pd.DataFrame(rows, columns=columns).set_index("model")
+    close = table.index[1:][(-table["elpd_diff"] < np.maximum(2 * table["se_diff"], 4))[1:]]
+    verdict = f"`{names[0]}` predicts best" + (
+        f", but not clearly better than {listing(close)}." if len(close) else "."
+    )
+    caveats = [
+        f"`{name}`: {w}"
+        for name in names
+        for w in (results[name]._warning, fits[name].fallback)
+        if w
+    ]
+    return noted(
+        table, [f"{verdict} Prediction does not say which confounders to adjust for.", *caveats]
+    )
+
+
+def _require_same_data(name: str, loo: Loo, other_name: str, other: Loo) -> None:
+    ours, theirs = loo._fingerprint, other._fingerprint
+    differing = [key for key in ours if theirs.get(key, ours[key]) != ours[key]]
+    if differing:
+        raise ModelError(
+            f"`{name}` and `{other_name}` are fits of different data: they differ in "
+            f"{listing(differing, quote='')}. Fit both to the same rows in the same order; if rows with "
+            "missing values were dropped, drop them from the table first."
+        )

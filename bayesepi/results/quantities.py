@@ -1,0 +1,38 @@
+"""Named functions of the parameters: coefficients, their combinations, and predictions."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from bayesepi.likelihoods.information import Array
+
+#: Takes draws by parameters, and gives draws by values on the log or logit scale.
+Link = Callable[[Array], Array]
+
+
+class Quantities(NamedTuple):
+    names: list[str]
+    #: As for a term, or "chance": a probability that follows from the durations.
+    scales: list[str]
+    link: Link
+
+
+def natural(values: Array, scales: list[str]) -> Array:
+    """Off the log or logit scale. Quantities lie along the last axis."""
+    with np.errstate(over="ignore"):
+        return np.where(np.isin(scales, ("share", "chance")), expit(values), np.exp(values))
+
+
+def log_odds(log_chance: Array) -> Array:
+    log_chance = np.minimum(log_chance, -1e-300)
+    return log_chance - np.log(-np.expm1(log_chance))
+
+
+def joined(parts: list[Quantities]) -> Quantities:
+    return Quantities(
+        [name for part in parts for name in part.names],
+        [scale for part in parts for scale in part.scales],
+        lambda theta: np.hstack([part.link(theta) for part in parts]),
+    )

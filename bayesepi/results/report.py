@@ -1,0 +1,164 @@
+"""The HTML report."""
+
+import base64
+from collections.abc import Callable, Iterator
+from importlib.resources import files
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jinja2
+import numpy as np
+import pandas as pd
+from markupsafe import Markup
+from matplotlib.figure import Figure
+
+from bayesepi import catalogue
+from bayesepi.errors import ModelError, require_count
+from bayesepi.files import replacing
+from bayesepi.results import agreement, duration_plots, prose
+from bayesepi.results.display import Section, html_sentence, html_table, noted
+from bayesepi.results.estimates import Estimates
+from bayesepi.results.figures import png
+from bayesepi.results.fit import Fit
+from bayesepi.results.maximum_likelihood import MaximumLikelihood
+from bayesepi.results.provenance import versions
+
+
+class _Picture(NamedTuple):
+    description: str
+    data: str
+
+
+_Part = Section | _Picture
+
+
+def write_report(result: Estimates, path: Path, mask_below: int | None) -> Path:
+    if mask_below is not None:
+        require_count("mask_below", mask_below, least=2)
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.filters["sentence"] = lambda line: Markup(html_sentence(line))
+    environment.filters["table"] = lambda table: Markup(html_table(table))
+    environment.tests["picture"] = lambda part: isinstance(part, _Picture)
+    template = files("bayesepi.results").joinpath("report.html").read_text(encoding="utf-8")
+    assert isinstance(result, Fit | MaximumLikelihood)
+    page = environment.from_string(template).render(
+        title=result._description.title,
+        formula=result._description.formula,
+        headline=prose.headline(result),
+        alerts=result._alerts() if isinstance(result, Fit) else result._messages(),
+        chapters={title: parts for title, parts in _chapters(result, mask_below) if parts},
+    )
+    with replacing(path) as draft:
+        draft.write_text(page, encoding="utf-8")
+    return path
+
+
+def masked(table: pd.DataFrame, below: int | None) -> pd.DataFrame:
+    """Hide small counts, and round the others so that subtraction cannot bring those back."""
+    if below is None:
+        return table
+
+    def show(count: Any) -> Any:
+        if pd.isna(count):
+            return ""
+        return f"<{below}" if 0 < count < below else f"{below * int(count / below + 0.5):,}"
+
+    counts = [name for name in table if table[name].dtype.kind in "iu"]
+    hidden = table.assign(**{name: table[name].astype(object).map(show) for name in counts})
+    return noted(hidden, getattr(table, "notes", ()))
+
+
+def _chapters(
+    result: Fit | MaximumLikelihood, mask_below: int | None
+) -> Iterator[tuple[str, list[_Part]]]:
+    description = result._description
+    summary = result.summary()
+    if mask_below:
+        numbers = summary.index.str.startswith("number_")
+        summary[numbers & (summary.iloc[:, 0] < mask_below)] = np.nan
+    estimates: list[_Part] = [
+        Section("", summary.notes[:1], summary),
+        *_picture("Forest plot", result.plot_forest),
+    ]
+    if isinstance(result, Fit):
+        estimates.append(Section("", agreement.sentences(result)))
+    yield "Estimates", estimates
+    if description.durations is not None:
+        yield (
+            "Waiting times",
+            [
+                *_picture(
+                    "Fitted and observed waiting times",
+                    lambda: duration_plots.waiting_times(result, mask_below),
+                ),
+                *_picture(
+                    "Probability of exposure by time since dispensing",
+                    result.plot_exposure_probability,
+                ),
+            ],
+        )
+    if isinstance(result, Fit):
+        yield from _posterior_chapters(result, mask_below)
+    data: list[_Part] = [
+        part._replace(table=masked(part.table, mask_below)) for part in description.data_sections()
+    ]
+    if mask_below:
+        rule = f"Counts under {mask_below} are masked, and the others rounded to a multiple of it."
+        data.append(Section("", [rule]))
+    yield "Data", data
+    yield "Assumptions", [Section("", catalogue.assumptions(description.design))]
+    analysed = masked(result.attrition.tail(1), mask_below).iloc[0]
+    yield "Methods, to adapt", [Section("", [prose.methods(result, analysed), *description.notes])]
+    made_with = result._provenance["versions"] if isinstance(result, Fit) else versions()
+    lines = [", ".join(f"{name} {version}" for name, version in made_with.items())]
+    if isinstance(result, Fit):
+        lines.append(f"Method: {result.method}. Random seed: {result.random_seed}.")
+    yield "Versions and seed", [Section("", lines)]
+
+
+def _posterior_chapters(fit: Fit, mask_below: int | None) -> Iterator[tuple[str, list[_Part]]]:
+    chains = (
+        _picture("Chains and their ranks", fit.plot_diagnostics) if fit.method == "nuts" else []
+    )
+    yield "Checks", [Section("", table=fit.checks), *chains]
+    priors = pd.Series(fit._prior.describe(), name="prior, on the log scale").rename_axis("term")
+    yield (
+        "Priors",
+        [
+            Section("", table=priors.to_frame()),
+            *_picture("Prior and posterior", fit.plot_prior_posterior),
+        ],
+    )
+    yield (
+        "Prior sensitivity",
+        [
+            _table("", fit.prior_sensitivity, fit),
+            *_picture("The effect under each prior", fit.plot_prior_sensitivity),
+            *(
+                [_table("Tipping point", fit.tipping_point, fit)]
+                if fit._description.focus[0] in fit._description.names
+                else []
+            ),
+            _table("Power-scaling", fit.power_scaling, fit),
+        ],
+    )
+    check = _table("", lambda: masked(fit.predictive_check(), mask_below), fit)
+    plot = (
+        [] if mask_below else _picture("Observed and predicted counts", fit.plot_predictive_check)
+    )
+    yield "Posterior predictive check", [check, *plot]
+
+
+def _table(title: str, compute: Callable[[], pd.DataFrame], fit: Fit) -> Section:
+    try:
+        table = compute()
+    except ModelError as refusal:
+        return Section(title, [str(refusal)])
+    return Section(title, [note for note in table.notes if note != fit._caveat], table)
+
+
+def _picture(description: str, draw: Callable[[], Figure]) -> list[_Part]:
+    try:
+        return [_Picture(description, base64.b64encode(png(draw(), dpi=130)).decode())]
+    except ModelError:  # The table beside it gives the reason.
+        return []
