@@ -1,0 +1,87 @@
+"""Case-crossover: each case's window before the event, against their own earlier windows."""
+
+import numpy as np
+import pandas as pd
+
+from bayesepi.data.encoding import Reference
+from bayesepi.designs import replicators, windows
+from bayesepi.designs.base import Design
+from bayesepi.designs.common import Inputs, reference_notes, terms_of
+from bayesepi.errors import ModelError, require_between
+from bayesepi.inference.joint_prior import Priors
+from bayesepi.results.display import noted, number
+from bayesepi.results.maximum_likelihood import MaximumLikelihood
+from bayesepi.results.study import Replicator, Units
+
+
+class CaseCrossover(Design):
+    """A row per person and window. The formula's left side is 1 for the current window.
+
+    The first term is the exposure; the others are covariates that change between windows.
+    """
+
+    _name = "case-crossover"
+
+    def __init__(
+        self,
+        formula: str,
+        data: pd.DataFrame,
+        *,
+        person: str,
+        priors: Priors = None,
+        reference: Reference = None,
+        missing: str = "raise",
+    ) -> None:
+        inputs = Inputs(formula, data, {"person": person}, reference, missing, required=["person"])
+        current, people = windows.read_windows(inputs, person)
+        encoding = inputs.encode(groups=people)
+        matrix = encoding.matrix()
+        terms = terms_of(matrix)
+        likelihood = windows.window_likelihood(inputs.table, matrix.x, current, person, terms)
+        self._arrays = matrix.x, current, people
+        self._contrasts = windows.Contrasts.of(encoding, current, people)
+        everyone = {"people": np.ones(len(current), dtype=bool)}
+        self._discordant = windows.discordant_counts(encoding, current, people, everyone)
+        notes = ["The odds ratio holds any trend in use as well as the effect of the exposure."]
+        for name, contrast in self._contrasts.items():
+            ratio, lower, upper = map(number, contrast.mantel_haenszel())
+            limits = f" (95% limits {lower} to {upper})" if lower else ""
+            notes.append(
+                f"Mantel-Haenszel odds ratio for `{name}`, unadjusted: {ratio or 'none'}{limits}."
+            )
+        self._assemble(
+            inputs.table,
+            likelihood,
+            terms,
+            priors,
+            units=Units("person"),
+            outcome=[current, people],
+            title="Case-crossover analysis",
+            formula=formula,
+            ratio="odds ratio",
+            focus=encoding.first,
+            notes=notes + reference_notes(encoding),
+            tables={"Discordant counts": self._discordant},
+        )
+
+    def discordant_counts(self) -> pd.DataFrame:
+        """People by the windows in which they were exposed. Only the discordant inform the ratio."""
+        return self._discordant.copy()
+
+    def mantel_haenszel(self, prob: float = 0.95) -> pd.DataFrame:
+        """The unadjusted odds ratio that stays valid when use comes in long spells."""
+        require_between("prob", prob, 0, 1)
+        if not self._contrasts:
+            raise ModelError(
+                "The Mantel-Haenszel estimate needs a first term that is 0/1 or categorical."
+            )
+        rows = {name: contrast.mantel_haenszel(prob) for name, contrast in self._contrasts.items()}
+        table = pd.DataFrame.from_dict(rows, "index", columns=["ratio", "lower", "upper"])
+        return noted(table.rename_axis("term"), windows.spell_concerns(self._contrasts))
+
+    def _concerns(self, result: MaximumLikelihood) -> list[str]:
+        return windows.spell_concerns(self._contrasts)
+
+    def _replicator(self) -> Replicator:
+        name = self._study.description.focus[0]
+        return replicators.for_sets(*self._arrays, self.terms.index(name), name, "current windows")

@@ -1,0 +1,69 @@
+"""What people do in place of the joint model: fixed windows, and the two-step method."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from bayesepi.designs.base import Design
+from bayesepi.designs.comparison import Analysis, formula_with, side_by_side
+from bayesepi.designs.conditional_logit import ConditionalLogit
+from bayesepi.designs.latent_exposure import LatentExposure
+from bayesepi.designs.logistic import Logistic
+from bayesepi.errors import ModelError, require_between, require_flag
+from bayesepi.inference.maximum import find_maximum
+from bayesepi.likelihoods.information import Array
+from bayesepi.likelihoods.waiting_time import WaitingTimeLikelihood
+
+# No formula can hold this term, since the joint model has one of that name.
+_TERM = "exposure"
+
+
+def compare_exposure_methods(
+    model: LatentExposure, windows: Sequence[float], drop_older: bool, prob: float
+) -> pd.DataFrame:
+    require_between("prob", prob, 0, 1)
+    require_flag("drop_older", drop_older)
+    gaps = model._gaps
+    analyses = {
+        "joint": Analysis(lambda: model, _TERM),
+        "two_step": Analysis(lambda: _regression(model, _two_step_chance(model)), _TERM),
+    }
+    for days in np.atleast_1d(windows).tolist():
+        require_between("windows", days, 0, gaps.window.length * (1 + 1e-9))
+        exposed = np.where(gaps.times < days, 1.0, np.nan if drop_older else 0.0)
+        analyses[f"window_{days:g}"] = Analysis(partial(_regression, model, exposed), _TERM)
+    notes = [
+        "Odds ratios for exposure on the index date, with Wald limits. Fixed windows misclassify, "
+        "which biases them toward 1. The two-step method is biased away from 1, and its limits "
+        "ignore the uncertainty of its first step."
+    ]
+    return side_by_side(analyses, prob, notes)
+
+
+def _two_step_chance(model: LatentExposure) -> Array:
+    """The survival function of a reverse waiting time distribution fitted to the controls."""
+    gaps, controls = model._gaps, ~model._y[model._user]
+    designs = [design[:, controls] for design in gaps.designs]
+    optimum = find_maximum(WaitingTimeLikelihood(gaps.window, gaps.times[controls], designs), False)
+    if not optimum.converged:
+        raise ModelError("The waiting time distribution of the controls did not converge.")
+    cells = model._likelihood.cells
+    return np.exp(cells.at(optimum.point).survival)[cells.of_row]
+
+
+def _regression(model: LatentExposure, exposure_of_users: Array) -> Design:
+    inputs, exposure = model._inputs, np.zeros(len(model._user))
+    exposure[model._user] = exposure_of_users
+    frame = inputs.table.frame()
+    if _TERM in [*inputs.formula.columns, inputs.outcome, model._strata]:
+        raise ModelError(f"Rename the column `{_TERM}`, whose name this comparison needs.")
+    frame[_TERM] = exposure
+    formula = formula_with(inputs.formula.text, _TERM)
+    levels = {
+        name: level for name, level in inputs.reference.items() if name in inputs.formula.columns
+    }
+    if model._strata is None:
+        return Logistic(formula, frame, reference=levels, missing="drop")
+    return ConditionalLogit(formula, frame, strata=model._strata, reference=levels, missing="drop")

@@ -1,0 +1,217 @@
+"""A case-control study in which exposure on the index date is inferred from dispensings."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayesepi.data.encoding import Encoding, Reference
+from bayesepi.data.table import Table
+from bayesepi.designs import replicators
+from bayesepi.designs.base import Design
+from bayesepi.designs.common import Inputs, reference_notes, require_estimable, terms_of
+from bayesepi.designs.duration_model import DurationModel, Formulas, window_concerns
+from bayesepi.errors import DataError, ModelError, require_between
+from bayesepi.inference.joint_prior import Priors
+from bayesepi.inference.terms import Term
+from bayesepi.likelihoods.base import softplus
+from bayesepi.likelihoods.information import Array
+from bayesepi.likelihoods.latent_exposure import (
+    LatentExposureLikelihood,
+    MatchedLatentExposureLikelihood,
+)
+from bayesepi.likelihoods.sets import SetLikelihood
+from bayesepi.results.maximum_likelihood import MaximumLikelihood
+from bayesepi.results.study import Replicator, Units
+
+
+class LatentExposure(Design):
+    """The joint model of the outcome and the time since the last dispensing. A row per person.
+
+    The formula holds the confounders (`"case ~ 1"` for none); the term `exposure` is added.
+    `days_since` is missing for those with no dispensing in the `window` before the index date.
+    `formulas` gives the duration parameters covariates, which may be missing for such non-users.
+    With `strata`, the likelihood conditions on the matched sets.
+    """
+
+    _name = "latent-exposure"
+
+    def __init__(
+        self,
+        formula: str,
+        data: pd.DataFrame,
+        *,
+        days_since: str,
+        window: float = 365,
+        strata: str | None = None,
+        distribution: str = "lognormal",
+        truncate: bool = True,
+        formulas: Formulas = None,
+        priors: Priors = None,
+        reference: Reference = None,
+        missing: str = "raise",
+    ) -> None:
+        require_between("window", window, 0)
+        self._gaps = gaps = DurationModel(data, distribution, truncate, formulas)
+        roles = {"days_since": days_since, "strata": strata}
+        inputs = Inputs(
+            formula, data, roles, reference, missing, required=["days_since"], also=gaps.columns
+        )
+        table, confounders = inputs.table, inputs.formula.columns
+        if days_since in [*confounders, *gaps.columns] or inputs.outcome in gaps.columns:
+            raise ModelError(
+                f"`{days_since}` and `{inputs.outcome}` are what the model explains, so neither can be a covariate."
+            )
+        if strata is None and not inputs.formula.intercept:
+            raise ModelError("The outcome model needs its intercept. Remove the 0 or -1.")
+        table.begin(cases=inputs.outcome, sets=strata)
+        waits, whole_days = _waiting_times(table, days_since, window)
+        users_only = {name: waits <= window for name in gaps.columns if name not in confounders}
+        table.columns[days_since] = pd.Series(waits)
+        table.drop_missing([inputs.outcome, strata, *confounders, *gaps.columns], users_only)
+        y, waits = inputs.cases(), table[days_since].to_numpy()
+        user = waits <= window
+        _require_users(table, days_since, y, user, waits)
+
+        sets = None if strata is None else table.ids(strata)[0]
+        if sets is not None:
+            _record_informative(table, y, user, sets)
+        encoding = Encoding(inputs.formula, table, inputs.reference, groups=sets)
+        matrix = encoding.matrix()
+        outcome_terms = [Term("exposure"), *terms_of(matrix)]
+        _require_estimable_outcome(outcome_terms, matrix.x, y, sets)
+        gaps.build(table.subset(user), waits[user], window, inputs.reference)
+        arrays = gaps.window, matrix.x, y, user, gaps.times, gaps.designs
+        self._likelihood = (
+            LatentExposureLikelihood(*arrays)
+            if sets is None
+            else MatchedLatentExposureLikelihood(*arrays, sets)
+        )
+        self._inputs, self._strata, self._x, self._y, self._user = inputs, strata, matrix.x, y, user
+        rule = f"A user has a dispensing within {window:g} days of the index date"
+        rule += f"; whole days 0 to {window - 1:g} count from their middle." if whole_days else "."
+        self._assemble(
+            table,
+            self._likelihood,
+            outcome_terms + gaps.terms,
+            priors,
+            units=Units("person" if sets is None else "set"),
+            outcome=[y, user, gaps.times, window, -1 if sets is None else sets],
+            exposure=self._probability_exposed,
+            title="Latent-exposure joint model" + (" in matched sets" if strata else ""),
+            formula=f"{formula}; {gaps.formula}",
+            ratio="odds ratio",
+            focus=["exposure"],
+            notes=[rule, *reference_notes(encoding), *gaps.notes()],
+            tables={"Dispensings before the index date": _use_by_outcome(y, waits, window)},
+            durations=gaps.describe(
+                whole_days,
+                slice(None) if sets is None else ~y[user],
+                others="stopping",
+                unit="days" if window > 20 else "time units",
+                offset=len(outcome_terms),
+                samples=0,
+                population="Users" if sets is None else "Users among the controls",
+            ),
+        )
+
+    def compare_methods(
+        self, *, windows: Sequence[float] = (30, 90), drop_older: bool = False, prob: float = 0.95
+    ) -> pd.DataFrame:
+        """The joint model beside the two-step method and fixed windows, by maximum likelihood.
+
+        With `drop_older`, a fixed window leaves out users whose last dispensing was before it.
+        """
+        from bayesepi.designs.exposure_methods import compare_exposure_methods
+
+        return compare_exposure_methods(self, windows, drop_older, prob)
+
+    def _probability_exposed(self, draws: Array) -> pd.Series:
+        chance = np.zeros(len(self._user))
+        chance[self._user] = sum(map(self._likelihood.probability_exposed, draws)) / len(draws)
+        return pd.Series(chance, self._table.index, name="probability_exposed")
+
+    def _concerns(self, result: MaximumLikelihood) -> list[str]:
+        return window_concerns(result)
+
+    def _replicator(self) -> Replicator:
+        gaps, durations = self._gaps, self._study.description.durations
+        assert durations is not None
+        y, x = self._y[self._user], self._x[:, self._user]
+
+        def tilt(theta: Array, rows: Array) -> Array:
+            if self._strata is not None:
+                return np.exp(theta[0] * rows[0])
+            eta = theta[1 : len(rows)] @ rows[1:]
+            return np.exp(theta[0] * rows[0] - softplus(eta + theta[0]) + softplus(eta))
+
+        rows = np.vstack([y, x]) if self._strata is None else y[None]
+        groups = {"cases": y, "controls": ~y}
+        return replicators.for_waiting_times(
+            durations, gaps.times, gaps.designs, groups, (rows, tilt)
+        )
+
+
+def _waiting_times(table: Table, name: str, window: float) -> tuple[Array, bool]:
+    """NaN for no dispensing; and whether the data are whole days, which get the half-day rule."""
+    days = table.numbers(name)
+    if (days < 0).any():
+        raise DataError(
+            f"`{name}` is negative in {table.row(days < 0)}. It counts days from the last dispensing "
+            "to the index date; leave it missing, not -1 or the like, where there is none."
+        )
+    seen = days[~np.isnan(days)]
+    if len(seen) and seen.max() < window / 30:
+        raise DataError(
+            f"`{name}` is at most {seen.max():g} while the window is {window:g}, so it looks like "
+            "years or months rather than days. Convert it to days, or give `window` in its unit."
+        )
+    if len(seen) and window <= 20 and np.median(seen) > 10 * window:
+        raise DataError(
+            f"`{name}` is mostly far beyond the window of {window:g}, so the window looks like "
+            "years. Give it in the same unit, such as window=365."
+        )
+    whole = bool((seen == np.round(seen)).all())
+    return days + 0.5 * whole, whole
+
+
+def _require_users(table: Table, name: str, y: Array, user: Array, waits: Array) -> None:
+    for who, rows in (("one", user), ("case", user & y), ("control", user & ~y)):
+        if not rows.any():
+            raise DataError(
+                f"No {who} has a dispensing in the window, so the effect of exposure cannot be "
+                f"estimated. Check `{name}`, `window` and the drugs that were selected."
+            )
+    if beyond := np.count_nonzero(~np.isnan(waits) & ~user):
+        table.record("Dispensings beyond the window count as none", recoded=beyond)
+
+
+def _record_informative(table: Table, y: Array, user: Array, sets: Array) -> None:
+    cases = np.bincount(sets, y)
+    mixed = (cases > 0) & (cases < np.bincount(sets))
+    if not mixed.any():
+        raise DataError("No set has both a case and a control. Check that `strata` names the sets.")
+    if not (used := mixed[sets] | user).all():
+        table.record("Without non-users whose set lacks a case or a control", used)
+
+
+def _require_estimable_outcome(terms: list[Term], x: Array, y: Array, sets: Array | None) -> None:
+    if not len(x):
+        return
+    if sets is None:
+        require_estimable(terms[1:], x @ x.T, len(y))
+    else:
+        gram = SetLikelihood(x, y, sets).at_start.information.head
+        require_estimable(terms[1:], gram, len(y), "is constant within every matched set")
+
+
+def _use_by_outcome(y: Array, waits: Array, window: float) -> pd.DataFrame:
+    kinds = {
+        "in the window": waits <= window,
+        "only beyond it": waits > window,
+        "none": np.isnan(waits),
+    }
+    counts = {kind: [(rows & y).sum(), (rows & ~y).sum()] for kind, rows in kinds.items()}
+    return pd.DataFrame.from_dict(counts, "index", columns=["cases", "controls"]).rename_axis(
+        "last dispensing"
+    )

@@ -1,0 +1,75 @@
+"""The analyses of a nested case-control study that Cheung, Ma, Lam, Li & Milligan compared."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayesepi.data.table import find_column
+from bayesepi.designs.comparison import Analysis, formula_with, side_by_side
+from bayesepi.designs.conditional_logit import ConditionalLogit
+from bayesepi.designs.logistic import Logistic
+from bayesepi.errors import ModelError, require_between, suggestion
+
+_FEW_CASES, _FEW_CONTROLS = 200, 2
+
+
+def compare_matched(
+    model: ConditionalLogit,
+    time: str | Sequence[str] | None,
+    matched: str | None,
+    term: str | None,
+    prob: float,
+) -> pd.DataFrame:
+    require_between("prob", prob, 0, 1)
+    term = model._study.description.focus[0] if term is None else term
+    if term not in model.terms:
+        raise ModelError(f"`{term}` is not a term. {suggestion(term, model.terms)}")
+    times = [time] if isinstance(time, str) else list(time or ())
+    if len(times) > 2 or (matched and not times):
+        raise ModelError("Breaking the matching needs `time`: one or two matching variables.")
+    inputs = model._inputs
+    for name in filter(None, [*times, matched]):
+        find_column(name, model._data.columns)
+
+    def logistic(*extra: str, strata: str | None = None) -> Logistic:
+        formula = formula_with(inputs.formula.text, *extra)
+        options = {"reference": inputs.reference, "missing": inputs.table.missing}
+        return Logistic(formula, model._data, strata=strata, **options)  # type: ignore[arg-type]
+
+    analyses = {
+        "CLR": Analysis(lambda: model, term),
+        "CLR-BR": Analysis(lambda: model, term, firth=True),
+        "ULR-BR": Analysis(lambda: logistic(strata=model._strata), term, firth=True),
+    }
+    quintiles = [f"quantile_groups(`{name}`, 5)" for name in times]
+    if times:
+        # One factor of the cells that occur, since two sets of quintiles often leave some empty.
+        codes = [f"{each}.cat.codes" for each in quintiles]
+        cells = quintiles[0] if len(times) == 1 else f"C(10 * {codes[0]} + {codes[1]})"
+        trends = [f"quantile_trends(`{name}`, 5)" for name in times]
+        analyses["ULR-Q"] = Analysis(lambda: logistic(cells), term)
+        if matched:
+            analyses["ULR-Q*"] = Analysis(lambda: logistic(cells, f"C(`{matched}`)"), term)
+        analyses["ULR-QL"] = Analysis(lambda: logistic(cells, *trends), term)
+    return side_by_side(analyses, prob, _advice(model, term, bool(times)))
+
+
+def _advice(model: ConditionalLogit, term: str, has_time: bool) -> list[str]:
+    cases = np.count_nonzero(model._y)
+    sparse = cases < _FEW_CASES and len(model._y) - cases <= _FEW_CONTROLS * cases
+    rule = f"under {_FEW_CASES} cases and at most {_FEW_CONTROLS} controls each"
+    if model._study.signs.any():
+        advice = "Prefer CLR-BR: the data are separated, so CLR has no finite estimate."
+    elif sparse:
+        advice = f"Prefer CLR-BR: this study has {rule}, where CLR is biased away from 1."
+    else:
+        advice = f"CLR is adequate here. The published advice is to prefer CLR-BR with {rule}."
+    return [
+        f"Odds ratios for `{term}`. The bias-reduced (BR) rows have profile limits, the rest Wald.",
+        advice,
+        "ULR-BR is biased away from 1, by about 30% at 1:1, and is shown only for comparison.",
+        "ULR-Q is biased if the effect changes over time; ULR-QL allows for that."
+        if has_time
+        else "Give `time`, the matching variable, to add ULR-Q and ULR-QL.",
+    ]

@@ -1,0 +1,124 @@
+"""Pairwise Cox: a person's periods, or paired organs, race each other to the event."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayesepi.data.encoding import Reference
+from bayesepi.data.formula import column_factor
+from bayesepi.designs import follow_up, replicators
+from bayesepi.designs.base import Design
+from bayesepi.designs.common import TIE_RULES, Inputs, reference_notes, terms_of
+from bayesepi.designs.races import Races
+from bayesepi.errors import ModelError, require_choice, require_flag
+from bayesepi.inference.joint_prior import Priors
+from bayesepi.inference.terms import Term
+from bayesepi.likelihoods.information import Array
+from bayesepi.results.study import Replicator
+
+
+class PairwiseCox(Design):
+    """Cox regression within people: a row per person and period, or per interval with `start`.
+
+    `time` runs from each period's own start. `period` adds an effect for each later period, and
+    `period_trend` lets it change with time. Leave `period` out for paired organs. For an effect
+    that differs by period, or of something constant within people, write `x:period`.
+    """
+
+    _name = "pairwise-cox"
+
+    def __init__(
+        self,
+        formula: str,
+        data: pd.DataFrame,
+        *,
+        person: str,
+        time: str,
+        period: str | None = None,
+        start: str | None = None,
+        period_trend: bool = False,
+        ties: str = "exact",
+        priors: Priors = None,
+        reference: Reference = None,
+        missing: str = "raise",
+    ) -> None:
+        require_choice("ties", ties, TIE_RULES)
+        require_flag("period_trend", period_trend)
+        if period_trend and period is None:
+            raise ModelError("`period_trend` needs the column of periods, in `period`.")
+        roles = {"person": person, "time": time, "period": period, "start": start}
+        also = [period] if isinstance(period, str) else []
+        inputs = Inputs(
+            formula, data, roles, reference, missing, required=["person", "time"], also=also
+        )
+        table, notes = inputs.table, [follow_up.tie_note(ties)]
+        table.begin(cases=inputs.outcome, people=person)
+        table.drop_missing()
+        event, stop, entry = follow_up.read_times(inputs, time, start)
+        people = table.ids(person)[0]
+        later = [] if period is None else _add_periods(inputs, person, period, entry, stop)
+        if period is not None:
+            notes.append(
+                f"The prior (reference) period is `{period}` = {inputs.reference[period]}."
+            )
+
+        encoding = inputs.encode(groups=people)
+        matrix = encoding.matrix()
+        renamed = {f"{period}[{level}]": f"period[{level}]" for level in later}
+        terms = [replace(term, name=renamed.get(term.name, term.name)) for term in terms_of(matrix)]
+        self._races = races = Races(stop, event, entry, people)
+        x = matrix.x.take(races.rows, axis=1)
+        if period_trend:
+            places = [matrix.names.index(name) for name in renamed]
+            x, terms = _with_trends(x, terms, places, stop[event], races.times)
+        likelihood = races.likelihood(x, ties, table, person, terms)
+        self._assemble(
+            table,
+            likelihood,
+            terms,
+            priors,
+            units=races.units,
+            outcome=[event, stop, people, list(TIE_RULES).index(ties)],
+            title="Pairwise Cox regression",
+            formula=formula,
+            ratio="hazard ratio",
+            focus=[renamed.get(name, name) for name in encoding.first],
+            notes=notes + reference_notes(encoding),
+        )
+
+    def _replicator(self) -> Replicator:
+        name = self._study.description.focus[0]
+        return replicators.for_sets(
+            *self._races.arrays, self.terms.index(name), name, "first events"
+        )
+
+
+def _add_periods(
+    inputs: Inputs, person: str, period: str, start: Array | None, stop: Array
+) -> list[object]:
+    """Check the periods and make them a term. Returns those after the prior one."""
+    table, formula = inputs.table, inputs.formula
+    periods = follow_up.read_periods(table, period, inputs.reference.get(period))
+    levels = periods.cat.categories.tolist()
+    cell = table.ids(person)[0] * len(levels) + periods.cat.codes.to_numpy()
+    if start is None:
+        follow_up.refuse_repeated_periods(table, person, period, cell)
+    else:
+        follow_up.refuse_overlap(table, follow_up.overlapping(cell, start, stop), person)
+    table.columns[period], inputs.reference[period] = periods, levels[0]
+    own = (column_factor(period),)
+    if own not in formula.terms:
+        inputs.formula = replace(formula, terms=(*formula.terms, own))
+    return levels[1:]
+
+
+def _with_trends(
+    x: Array, terms: list[Term], places: list[int], event_times: Array, times: Array
+) -> tuple[Array, list[Term]]:
+    centre, unit = float(event_times.mean()), float(event_times.std()) or 1.0
+    trends = [
+        Term(f"{terms[p].name}:time", unit=unit, centre=centre, intercept=terms[p].name)
+        for p in places
+    ]
+    return np.vstack([x, x[places] * (times - centre) / unit]), terms + trends

@@ -1,0 +1,1 @@
+"""The analyses that go with a prior event rate ratio."""

@@ -1,0 +1,69 @@
+"""The two-step test for hidden confounding of Lin & Henley (2016)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from bayesepi.designs.cox import Cox
+from bayesepi.designs.prior_event_rate_ratio import PriorEventRateRatio
+from bayesepi.errors import require_between
+from bayesepi.likelihoods.information import Array
+from bayesepi.results.display import Displayed, Section
+
+_SENTENCES = {
+    "not valid": "Censoring in the prior period differs by group, so the test is not valid.",
+    "hidden confounding": "The groups' event rates differed before treatment, which signals hidden "
+    "confounding: an ordinary Cox analysis of the study period is biased.",
+    "no evidence": "The groups' event rates did not clearly differ before treatment. That is no "
+    "proof against hidden confounding when prior events are few.",
+}
+
+
+@dataclass(repr=False, eq=False)
+class HiddenConfoundingTest(Displayed):
+    #: "hidden confounding", "no evidence" or "not valid".
+    verdict: str
+    #: The hazard ratio of the later treatment, in the prior period, for censoring and for events.
+    table: pd.DataFrame
+
+    def _sections(self) -> list[Section]:
+        return [
+            Section(
+                f"Test for hidden confounding: {self.verdict}",
+                [_SENTENCES[self.verdict]],
+                self.table,
+            )
+        ]
+
+
+def two_step_test(model: PriorEventRateRatio, level: float) -> HiddenConfoundingTest:
+    require_between("level", level, 0, 1)
+    event = model._event[~model._later]
+    rows = {"censoring": _effect_of_arm(model, ~event), "events": _effect_of_arm(model, event)}
+    table = pd.DataFrame.from_dict(rows, "index", columns=["ratio", "lower", "upper", "p_value"])
+    censoring, events = table["p_value"] < level
+    verdict = "not valid" if censoring else "hidden confounding" if events else "no evidence"
+    return HiddenConfoundingTest(verdict, table.rename_axis("outcome"))
+
+
+def _effect_of_arm(model: PriorEventRateRatio, outcome: Array) -> list[float]:
+    """Adjusted for the covariates. With several treated arms, the test covers them all."""
+    prior, matrix = ~model._later, model._matrix
+    columns = {
+        f"x{place}": row[prior] for place, row in enumerate(matrix.x) if np.ptp(row[prior]) > 0
+    }
+    arms = [f"x{matrix.names.index(name)}" for name in model._study.description.focus]
+    times = model._times[prior]
+    # Nobody was censored, or only when no other arm was left to compare with.
+    if not outcome.any() or len(np.unique(model._arm[prior][times >= times[outcome].min()])) < 2:
+        return [np.nan] * 4
+    frame = pd.DataFrame({"outcome": outcome, "time": times, **columns})
+    result = Cox(f"outcome ~ {' + '.join(columns)}", frame, time="time")._mle()
+    coef = result.coef[arms]
+    if np.isfinite(coef).all():
+        p_value = chdtrc(len(arms), coef @ np.linalg.solve(result.cov.loc[arms, arms], coef))
+    else:
+        p_value = min(1.0, len(arms) * result.p_values("likelihood-ratio")[arms].min())
+    return [*result.summary().loc[arms[0]].iloc[:3], p_value]

@@ -1,0 +1,184 @@
+"""The waiting time distribution: how long a dispensing lasts, and who is in treatment."""
+
+import numpy as np
+import pandas as pd
+
+from bayesepi.data.encoding import Reference, require_known_references
+from bayesepi.data.table import Table
+from bayesepi.designs import replicators
+from bayesepi.designs.base import Design
+from bayesepi.designs.common import require_column_names
+from bayesepi.designs.duration_model import DurationModel, Formulas, window_concerns
+from bayesepi.designs.sandwich import cluster_variance, few_clusters
+from bayesepi.designs.waits import Clock, Moment, index_times, nearest, warn_if_unobserved
+from bayesepi.errors import DataError, ModelError, require_flag
+from bayesepi.inference.joint_prior import Priors
+from bayesepi.likelihoods.information import Array
+from bayesepi.likelihoods.waiting_time import WaitingTimeLikelihood
+from bayesepi.results.maximum_likelihood import MaximumLikelihood
+from bayesepi.results.study import Replicator, Units
+
+
+class WaitingTime(Design):
+    """A row per dispensing. It uses each `person`'s first in the window, or last if `reverse`.
+
+    `date` holds dates or numbers, as do `start` and `end`. Without `person`, each row is one.
+    `index_dates` moves the window to that many random dates per person, drawn from
+    `random_seed`, or to those of a table with the `person` column and `index_date`.
+    `formulas` gives parameters covariates, as in `{"mu": "pack_size"}`.
+    """
+
+    _name = "waiting-time"
+
+    def __init__(
+        self,
+        data: pd.DataFrame,
+        *,
+        date: str,
+        start: Moment,
+        end: Moment,
+        person: str | None = None,
+        reverse: bool = False,
+        index_dates: int | pd.DataFrame | None = None,
+        random_seed: int | None = 0,
+        distribution: str = "lognormal",
+        truncate: bool = True,
+        formulas: Formulas = None,
+        priors: Priors = None,
+        reference: Reference = None,
+        missing: str = "raise",
+    ) -> None:
+        require_column_names({"date": date, "person": person}, ["date"])
+        require_flag("reverse", reverse)
+        if index_dates is not None and person is None:
+            raise ModelError("Index dates belong to people. Name the column of people in `person`.")
+        clock = Clock.of(start, end)
+        self._gaps = gaps = DurationModel(data, distribution, truncate, formulas)
+        levels = require_known_references(reference, gaps.columns)
+        table = Table(data, [date, person, *gaps.columns], missing)
+        table.columns[date] = pd.Series(clock.read(table, date), copy=False)
+        table.begin(people=person)
+        table.drop_missing([date, person])
+
+        if index_dates is None:
+            origins = np.array([[clock.end if reverse else clock.start]])
+        else:
+            origins = index_times(
+                index_dates, str(person), table.ids(str(person))[1], clock, random_seed
+            )
+        rows, waits = _pick(table, date, person, gaps.columns, clock, origins, bool(reverse))
+        which = "last" if reverse else "first"
+        # Each dispensing counts once here, however many index dates lead to it.
+        chosen = np.zeros(len(table), dtype=bool)
+        chosen[rows] = True
+        if not chosen.all():
+            table.record(f"Each person's {which} dispensing in the window", chosen)
+        table = table.subset(rows)
+        table.columns[date] = pd.Series(waits, copy=False)
+        if index_dates is not None:
+            table.attrition.table = "waiting times"
+            table.record("One for each index date with a dispensing in its window")
+        table.drop_missing(gaps.columns)
+
+        gaps.build(table, table[date].to_numpy(), clock.length, levels)
+        self._likelihood = WaitingTimeLikelihood(gaps.window, gaps.times, gaps.designs)
+        cluster = None if index_dates is None else person
+        self._people = None if cluster is None else table.ids(cluster)[0]
+        durations = gaps.describe(
+            clock.dates,
+            others="stopping" if reverse else "starting",
+            unit="days" if clock.dates else "time units",
+            offset=0,
+            origin=clock.label(float(origins[0, 0])) if index_dates is None else None,
+            samples=float(np.isfinite(origins).sum(axis=0).mean()),
+        )
+        notes = [_rule(clock, which, index_dates, random_seed), *gaps.notes()]
+        if person and gaps.columns:
+            notes.append(
+                "Of a person's dispensings on one day, that with the highest covariates counts."
+            )
+        percentiles = [name for name in durations.headline().names if name.startswith("duration_p")]
+        self._assemble(
+            table,
+            self._likelihood,
+            gaps.terms,
+            priors,
+            units=Units("person") if cluster is None else "each person gives several waiting times",
+            outcome=[gaps.times, clock.length],
+            score_variance=None if cluster is None else self._score_variance,
+            title=f"{'Reverse' if reverse else 'Ordinary'} waiting time distribution",
+            formula=gaps.formula,
+            ratio="ratio",
+            focus=[*percentiles, "prevalent_share"],
+            notes=notes,
+            cluster=cluster,
+            durations=durations,
+        )
+
+    def _score_variance(self, theta: Array) -> Array:
+        assert self._people is not None
+        count = self._people.max() + 1
+        return (
+            cluster_variance(self._likelihood.scores(theta), self._people)
+            * count
+            / max(count - 1, 1)
+        )
+
+    def _concerns(self, result: MaximumLikelihood) -> list[str]:
+        return window_concerns(result) + few_clusters(self._people, result)
+
+    def _replicator(self) -> Replicator:
+        gaps, durations = self._gaps, self._study.description.durations
+        assert durations is not None
+        everyone = {"waiting times": np.ones(len(gaps.times), dtype=bool)}
+        return replicators.for_waiting_times(durations, gaps.times, gaps.designs, everyone)
+
+
+def _pick(
+    table: Table,
+    date: str,
+    person: str | None,
+    covariates: list[str],
+    clock: Clock,
+    origins: Array,
+    reverse: bool,
+) -> tuple[Array, Array]:
+    """The row of each waiting time, and the time. `origins` is samples by people, or one for all."""
+    times, span = table[date].to_numpy(), clock.end - clock.start
+    people = np.arange(len(table)) if person is None else table.ids(person)[0]
+    tie_break = [pd.factorize(table[name], sort=True)[0] for name in covariates]
+    found = []
+    for origin in origins:
+        waits = times - (origin[people] if len(origin) > 1 else origin)
+        waits *= -1 if reverse else 1
+        rows = np.flatnonzero((waits >= 0) & (waits <= span))
+        rows = rows[nearest(waits[rows], people[rows], rows, tie_break)]
+        # A dispensing falls, on average, in the middle of its day.
+        found.append((rows, waits[rows] + 0.5 * clock.dates))
+    rows, waits = (np.concatenate(part) for part in zip(*found, strict=True))
+    if not len(rows):
+        raise DataError(
+            f"No dispensing falls in the window from {clock.label(clock.start)} to "
+            f"{clock.label(clock.end)}: `{date}` runs from {clock.label(times.min())} to "
+            f"{clock.label(times.max())}. Check `start` and `end`."
+        )
+    warn_if_unobserved(times, clock, clock.end if reverse else clock.start, date, later=reverse)
+    if origins.size > 1:
+        far = clock.start - span if reverse else clock.end + span
+        warn_if_unobserved(times, clock, far, date, later=not reverse)
+    return rows, waits
+
+
+def _rule(clock: Clock, which: str, index_dates: object, seed: int | None) -> str:
+    window = f"from {clock.label(clock.start)} to {clock.label(clock.end)}"
+    half = "; a dispensing counts from the middle of its day" if clock.dates else ""
+    if index_dates is None:
+        return f"Each person's {which} dispensing {window}, both included, gives the waiting time{half}."
+    how = (
+        "given" if isinstance(index_dates, pd.DataFrame) else f"{index_dates} random (seed {seed})"
+    )
+    side = "ends" if which == "last" else "starts"
+    return (
+        f"Each person has {how} index dates {window}, at which a window of that length {side}{half}. "
+        "Numbers of people are averages over the index dates."
+    )

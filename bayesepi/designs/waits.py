@@ -1,0 +1,125 @@
+"""From dispensings to waiting times: each person's first or last in a window."""
+
+import datetime
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesepi.data.dates import as_dates
+from bayesepi.data.table import Table, find_column, require_frame
+from bayesepi.errors import DataError, ModelError, listing, require_count, warn
+from bayesepi.likelihoods.information import Array
+
+Moment = str | float | datetime.date | np.datetime64
+
+
+class Clock(NamedTuple):
+    """The window in days since 1970, where it is given as dates, or else in the data's own unit."""
+
+    start: float
+    end: float
+    dates: bool
+
+    @classmethod
+    def of(cls, start: Moment, end: Moment) -> "Clock":
+        numeric = [isinstance(edge, numbers.Real) for edge in (start, end)]
+        if any(numeric) != all(numeric):
+            raise ModelError("`start` and `end` must both be dates, or both be numbers.")
+        edges = pd.Series([start, end], dtype=object)
+        low, high = edges.astype(float) if all(numeric) else _days(edges, "start` or `end")
+        if not (np.isfinite(high - low) and high > low):
+            raise ModelError(f"The window's `end` ({end}) must come after its `start` ({start}).")
+        return cls(float(low), float(high), not all(numeric))
+
+    @property
+    def length(self) -> float:
+        """A window of dates includes both its first and its last day."""
+        return self.end - self.start + self.dates
+
+    def read(self, table: Table, name: str) -> Array:
+        values = table[name]
+        if self.dates and values.dtype.kind not in "fiub":
+            return _days(values, name)
+        if self.dates or values.dtype.kind == "M":
+            given, held = ("dates", "numbers") if self.dates else ("numbers", "dates")
+            raise DataError(
+                f"`start` and `end` are {given}, but `{name}` holds {held}. Give the window as "
+                f"{held}, or convert the column; be.read_table reads day numbers as dates if told how."
+            )
+        return table.numbers(name)
+
+    def label(self, value: float) -> str | float:
+        return str(np.datetime64(int(value), "D")) if self.dates else value
+
+
+def _days(values: pd.Series, name: str) -> Array:
+    moments = values.to_numpy()
+    if moments.dtype.kind != "M":
+        moments = as_dates(values, name).to_numpy()
+    days = moments.astype("datetime64[D]").view(np.int64).astype(float)
+    days[np.isnat(moments)] = np.nan
+    return days
+
+
+def nearest(waits: Array, people: Array, rows: Array, tie_break: list[Array]) -> Array:
+    """Of `rows`, each person's with the shortest wait. `waits` and `people` go with `rows`."""
+    shortest = np.full(people.max(initial=0) + 1, np.inf)
+    np.minimum.at(shortest, people, waits)
+    best = np.flatnonzero(waits == shortest[people])
+    if tie_break:
+        # Same-day dispensings may differ, and the row order must not choose between them.
+        best = best[np.lexsort([key[rows[best]] for key in tie_break[::-1]])]
+    chosen = np.full(len(shortest), -1)
+    np.maximum.at(chosen, people[best], np.arange(len(best)))
+    return best[chosen[chosen >= 0]]
+
+
+def index_times(
+    index_dates: Any, person: str, ids: pd.Index, clock: Clock, random_seed: int | None
+) -> Array:
+    """Samples by people. NaN where a table gives a person fewer index dates than others."""
+    if not isinstance(index_dates, pd.DataFrame):
+        require_count("index_dates", index_dates)
+        rng, shape = np.random.default_rng(random_seed), (index_dates, len(ids))
+        if index_dates * len(ids) > 200_000_000:
+            raise ModelError(
+                "That many index dates would not fit in memory. Five to ten are enough."
+            )
+        if clock.dates:
+            return rng.integers(int(clock.start), int(clock.end) + 1, shape).astype(float)
+        return rng.uniform(clock.start, clock.end, shape)
+    frame = require_frame(index_dates)
+    given = Table(frame, [person, "index_date"])
+    times, people = clock.read(given, "index_date"), ids.get_indexer(given[person])
+    if (
+        bad := ~((times >= clock.start) & (times <= clock.end)) | given[person].isna().to_numpy()
+    ).any():
+        raise DataError(
+            f"In `index_dates`, {given.row(bad)} has no person, no date, or a date outside the "
+            "window from `start` to `end`. Correct it or leave it out."
+        )
+    if lacking := ids[np.bincount(people[people >= 0], minlength=len(ids)) == 0].tolist():
+        column = frame[find_column(person, frame.columns)]
+        raise DataError(
+            f"`index_dates` has no date for `{person}` {listing(lacking, quote='')}. Give everyone "
+            f"one, with ids of the same type in both tables (here {ids.dtype} and {column.dtype})."
+        )
+    times, people = times[people >= 0], people[people >= 0]
+    sample = pd.Series(people).groupby(people).cumcount().to_numpy()
+    grid = np.full((sample.max() + 1, len(ids)), np.nan)
+    grid[sample, people] = times
+    return grid
+
+
+def warn_if_unobserved(times: Array, clock: Clock, edge: float, name: str, later: bool) -> None:
+    """Waiting times near `edge` carry the fit, so the data must reach it."""
+    reached = times.max() if later else times.min()
+    short = edge - reached if later else reached - edge
+    if short > max(0.05, 10 / len(times)) * clock.length:
+        warn(
+            f"This analysis needs dispensings {'up to' if later else 'from'} {clock.label(edge)}, "
+            f"but the {'last' if later else 'first'} `{name}` is {clock.label(float(reached))}. Time that the "
+            "data do not cover looks like time without dispensings, and biases every estimate."
+        )
