@@ -34,7 +34,7 @@ def side_by_side(analyses: Mapping[str, Analysis], prob: float, notes: list[str]
             problems.append(f"{label} could not be fitted. {error}")
             continue
         rows[label] = [*row.iloc[:3], row["coef"], row["se"]] if result.converged else [np.nan] * 5
-        problems += [f"{label}: {message}" for message in result._messages()]
+        problems += [f"{label}: {message}" for message in result._alerts()]
     table = pd.DataFrame.from_dict(rows, "index", columns=["ratio", "lower", "upper", "coef", "se"])
     return noted(table.rename_axis("method"), [*notes, *problems])
 

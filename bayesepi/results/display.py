@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 _WIDTH = 100
+_MOST_ROWS = 600
 _NEEDS_DECIMALS = {"r_hat": 3}
 
 
@@ -78,13 +79,20 @@ def percent(prob: float) -> str:
     return f"{100 * prob:g}%"
 
 
-def formatted(frame: pd.DataFrame) -> pd.DataFrame:
-    """Every cell as text, with a named index moved into the first columns."""
-    flat = pd.DataFrame(frame)
-    flat = flat.reset_index(drop=not any(flat.index.names))
+def formatted(frame: pd.DataFrame, every_row: bool) -> pd.DataFrame:
+    """Every cell as text."""
+    flat = flattened(frame)
+    if len(flat) > _MOST_ROWS and not every_row:
+        head, tail = formatted(frame[:20], True), formatted(frame[-20:], True)
+        return pd.concat([head, head[:1].map(lambda _: "..."), tail])
     return pd.DataFrame(
         {name: [_cell(str(name), v) for v in flat[name].astype(object)] for name in flat}
     )
+
+
+def flattened(frame: pd.DataFrame) -> pd.DataFrame:
+    """A plain DataFrame, with a named index moved into the first columns."""
+    return pd.DataFrame(frame).reset_index(drop=not any(frame.index.names))
 
 
 def _cell(column: str, value: Any) -> str:
@@ -99,13 +107,13 @@ def _cell(column: str, value: Any) -> str:
     return f"{value:,.0f}" if isinstance(value, numbers.Integral) else number(float(value))
 
 
-def as_text(sections: Iterable[Section]) -> str:
+def as_text(sections: Iterable[Section], every_row: bool = False) -> str:
     blocks = []
     for section in sections:
         indent = "  " if section.title else ""
         lines = [section.title] if section.title else []
         if section.table is not None:
-            lines += [indent + line for line in _text_table(section.table)]
+            lines += [indent + line for line in _text_table(section.table, every_row)]
         for line in section.lines:
             lines += textwrap.wrap(
                 line, _WIDTH, initial_indent=indent, subsequent_indent=indent + "  "
@@ -114,10 +122,8 @@ def as_text(sections: Iterable[Section]) -> str:
     return "\n\n".join(blocks)
 
 
-def _text_table(frame: pd.DataFrame) -> list[str]:
-    cells, lefts = formatted(frame), _text_columns(frame)
-    if len(cells) > 200:
-        cells = pd.concat([cells[:20], cells[:1].map(lambda _: "..."), cells[-20:]])
+def _text_table(frame: pd.DataFrame, every_row: bool) -> list[str]:
+    cells, lefts = formatted(frame, every_row), _text_columns(frame)
     rows = [[str(name) for name in cells], *cells.to_numpy().tolist()]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = []
@@ -141,7 +147,7 @@ def html_sentence(text: str) -> str:
 
 
 def html_table(frame: pd.DataFrame) -> str:
-    cells = formatted(frame)
+    cells = formatted(frame, every_row=False)
     sides = ["left" if left else "right" for left in _text_columns(frame)]
 
     def row(values: Iterable[Any], tag: str) -> str:

@@ -311,7 +311,7 @@ class Fit(Estimates):
             [c for c in self._sample.checks if c.sentence not in (self.fallback or "")]
         )
         return [
-            line for line in (self._caveat, failed, *self.mle._messages(for_posterior=True)) if line
+            line for line in (self._caveat, failed, *self.mle._alerts(for_posterior=True)) if line
         ]
 
     def _method_phrase(self) -> str:

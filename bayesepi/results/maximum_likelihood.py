@@ -162,7 +162,7 @@ class MaximumLikelihood(Estimates):
         how = f"Limits ({percent(prob)}) and p-values are {kind}"
         if self._description.cluster:
             how += f", and allow for repeats of `{self._description.cluster}`"
-        return noted(table, [f"{self._description.scale_note()} {how}.", *self._messages()])
+        return noted(table, [f"{self._description.scale_note()} {how}.", *self._alerts()])
 
     def plot_forest(self, prob: float = 0.95) -> "Figure":
         """Each ratio with its Wald and profile limits."""
@@ -278,7 +278,7 @@ class MaximumLikelihood(Estimates):
             found.append((f"{words} A simpler model may converge.", ConvergenceWarning))
         return found + [(concern, StudyWarning) for concern in self._maximum.concerns]
 
-    def _messages(self, for_posterior: bool = False) -> list[str]:
+    def _alerts(self, for_posterior: bool = False) -> list[str]:
         return [message for message, _ in self._warnings(for_posterior)]
 
     def _why_infinite(self) -> tuple[str, str]:
@@ -297,7 +297,7 @@ class MaximumLikelihood(Estimates):
         remedy = (
             "Remove or merge the terms that few people inform."
             if description.cluster
-            else "Use Firth's estimate, fit_mle(firth=True), or a posterior such as that under "
+            else "Use Firth's estimate (fit_mle(firth=True), or --firth), or a posterior, as under "
             'Jeffreys\' prior, priors="jeffreys".'
         )
         return (
@@ -310,7 +310,7 @@ class MaximumLikelihood(Estimates):
         return " ".join(message for message, kind in self._warnings() if kind is not StudyWarning)
 
     def _sections(self) -> list[Section]:
-        summary, messages = self.summary(), self._messages()
+        summary, messages = self.summary(), self._alerts()
         title = "Firth's penalised likelihood" if self.firth else "Maximum likelihood"
         sections = [
             self._description.heading(),

@@ -4,10 +4,9 @@ import base64
 from collections.abc import Callable, Iterator
 from importlib.resources import files
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jinja2
-import numpy as np
 import pandas as pd
 from markupsafe import Markup
 from matplotlib.figure import Figure
@@ -16,10 +15,11 @@ from bayesepi import catalogue
 from bayesepi.errors import ModelError, require_count
 from bayesepi.files import replacing
 from bayesepi.results import agreement, duration_plots, prose
-from bayesepi.results.display import Section, html_sentence, html_table, noted
+from bayesepi.results.display import Section, html_sentence, html_table
 from bayesepi.results.estimates import Estimates
 from bayesepi.results.figures import png
 from bayesepi.results.fit import Fit
+from bayesepi.results.masking import masked, masked_summary
 from bayesepi.results.maximum_likelihood import MaximumLikelihood
 from bayesepi.results.provenance import versions
 
@@ -45,7 +45,7 @@ def write_report(result: Estimates, path: Path, mask_below: int | None) -> Path:
         title=result._description.title,
         formula=result._description.formula,
         headline=prose.headline(result),
-        alerts=result._alerts() if isinstance(result, Fit) else result._messages(),
+        alerts=result._alerts(),
         chapters={title: parts for title, parts in _chapters(result, mask_below) if parts},
     )
     with replacing(path) as draft:
@@ -53,29 +53,11 @@ def write_report(result: Estimates, path: Path, mask_below: int | None) -> Path:
     return path
 
 
-def masked(table: pd.DataFrame, below: int | None) -> pd.DataFrame:
-    """Hide small counts, and round the others so that subtraction cannot bring those back."""
-    if below is None:
-        return table
-
-    def show(count: Any) -> Any:
-        if pd.isna(count):
-            return ""
-        return f"<{below}" if 0 < count < below else f"{below * int(count / below + 0.5):,}"
-
-    counts = [name for name in table if table[name].dtype.kind in "iu"]
-    hidden = table.assign(**{name: table[name].astype(object).map(show) for name in counts})
-    return noted(hidden, getattr(table, "notes", ()))
-
-
 def _chapters(
     result: Fit | MaximumLikelihood, mask_below: int | None
 ) -> Iterator[tuple[str, list[_Part]]]:
     description = result._description
-    summary = result.summary()
-    if mask_below:
-        numbers = summary.index.str.startswith("number_")
-        summary[numbers & (summary.iloc[:, 0] < mask_below)] = np.nan
+    summary = masked_summary(result.summary(), mask_below)
     estimates: list[_Part] = [
         Section("", summary.notes[:1], summary),
         *_picture("Forest plot", result.plot_forest),

@@ -22,7 +22,7 @@ from bayesepi.inference.sample import Sample
 from bayesepi.inference.terms import Term
 from bayesepi.likelihoods.waiting_time import Window
 from bayesepi.results.description import Description
-from bayesepi.results.display import NotedFrame, noted
+from bayesepi.results.display import NotedFrame, flattened, noted
 from bayesepi.results.durations import Durations
 from bayesepi.results.fit import Fit
 from bayesepi.results.idata import build_idata
@@ -178,7 +178,7 @@ def _decode(value: Any, numbers: np.ndarray) -> Any:
 
 def _encode_table(table: pd.DataFrame) -> dict[str, Any]:
     index = [name for name in table.index.names if name is not None]
-    flat = pd.DataFrame(table).reset_index(drop=not index)
+    flat = flattened(table)
     categorical = flat.select_dtypes("category")
     return {
         "columns": {name: flat[name].tolist() for name in flat},
