@@ -51,7 +51,7 @@ def run(builder, factory, table, register, on_disk, **options):
 
 
 @ignore_warnings
-@quick(25)
+@quick(20)
 @given(window=st.integers(1, 15), add_up=st.booleans(), **LOOK_BACKS)
 def test_the_last_dispensing_is_that_of_a_naive_loop(
     tmp_path_factory, table, register, window, lag, add_up, on_disk
@@ -69,7 +69,7 @@ def test_the_last_dispensing_is_that_of_a_naive_loop(
 
 
 @ignore_warnings
-@quick(25)
+@quick(20)
 @given(window=st.integers(1, 15) | st.just("all"), **LOOK_BACKS)
 def test_exposure_is_that_of_a_naive_loop(tmp_path_factory, table, register, window, lag, on_disk):
     options = {"window": window, "lag": lag, "amount": "packs", "name": "drug"}

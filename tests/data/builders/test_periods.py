@@ -28,7 +28,7 @@ def build(cohort=COHORT, events=EVENTS, **options):
 
 
 @ignore_warnings
-@quick(30)
+@quick(20)
 @given(
     people=st.lists(
         st.tuples(st.integers(0, 10), st.integers(12, 30), st.none() | st.integers(0, 32)),

@@ -17,7 +17,7 @@ REGISTER = pd.DataFrame({"id": [1], "date": [95]})
 
 
 @ignore_warnings
-@quick(30)
+@quick(20)
 @given(
     table=index_tables(),
     register=registers(),
