@@ -68,6 +68,7 @@ print(one.equals(two), one["replicates"].item())
     assert done.stdout == "True 20\n", done.stderr
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_survives_the_death_of_a_worker(tmp_path):
     distributed = pytest.importorskip("distributed")
     checkpoint, last_words = tmp_path / "run.jsonl", tmp_path / "killed"
