@@ -141,7 +141,7 @@ def _require_quoted(text: str, columns: Iterable[Any]) -> None:
     for name in known:
         if name not in bare or not re.search(r"[^\W\d]", name) or re.fullmatch(r"[\w.]+", name):
             continue
-        if set(re.split(r"[:*]", name)) <= known:
+        if set(re.split(r"[:*]", name)) <= known - {name}:
             continue
         if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare):
             raise ModelError(

@@ -64,6 +64,11 @@ class LatentExposure(Design):
             )
         if strata is None and not inputs.formula.intercept:
             raise ModelError("The outcome model needs its intercept. Remove the 0 or -1.")
+        if window > (searched := data.attrs.get("windows", {}).get(days_since, window)):
+            raise ModelError(
+                f"`{days_since}` was searched only {searched:g} days back, so a window of {window:g} "
+                f"would count older dispensings as none. Give window={searched:g}, or search further."
+            )
         table.begin(cases=inputs.outcome, sets=strata)
         waits, whole_days = _waiting_times(table, days_since, window)
         users_only = {name: waits <= window for name in gaps.columns if name not in confounders}

@@ -7,7 +7,7 @@ import numpy as np
 from bayesepi.inference.newton import Optimum, maximise
 from bayesepi.inference.separation import RecessionCone
 from bayesepi.likelihoods.base import ConcaveLikelihood, Evaluation, Likelihood, Objective
-from bayesepi.likelihoods.information import Array
+from bayesepi.likelihoods.information import Array, Information
 
 #: A standard error this large, per unit of a term, suggests that the likelihood is flat there.
 FLAT_SE = 100.0
@@ -64,6 +64,13 @@ def flat_signs(estimates: Array, errors: Array) -> Array:
     """The same verdict from the curvature alone, where no linear programme can give it."""
     drift = np.where(np.abs(estimates) > _FAR, np.sign(estimates), np.nan)
     return np.where(errors <= FLAT_SE, 0.0, drift)
+
+
+def finite_covariance(information: Information) -> Array:
+    """The covariance without the flat directions, whose huge variance would swamp it in rounding."""
+    curvature, axes = np.linalg.eigh(np.nan_to_num(information.reduced))
+    curved = np.abs(curvature) > 1e-8
+    return (axes[:, curved] / np.abs(curvature[curved])) @ axes[:, curved].T
 
 
 def first_dependent(gram: Array) -> tuple[int, list[int]] | None:

@@ -76,10 +76,17 @@ def _nutpie(
         import nutpie
         from nutpie.compiled_pyfunc import from_pyfunc
 
+    done = 0
+
+    def store(white: Array) -> dict[str, Array]:
+        nonlocal done
+        done += 1
+        return {"white": white}
+
     model = from_pyfunc(
         size,
         lambda: log_density,
-        lambda *seeds: lambda white: {"white": white},
+        lambda *seeds: store,
         [np.dtype(float)],
         [(size,)],
         ["white"],
@@ -87,11 +94,6 @@ def _nutpie(
             size=size
         ),
     )
-    done = [0]
-
-    def count(states: list[Any]) -> None:
-        done[0] = sum(state.finished_draws for state in states)
-
     total = chains * (effort.tune + draws * effort.thin)
     with (
         threadpool_limits(1, "blas"),
@@ -108,7 +110,6 @@ def _nutpie(
             target_accept=effort.target_accept,
             save_warmup=False,
             progress_bar=False,
-            progress_callback=count,
             # Left to block, nutpie answers an interrupt with half-finished chains.
             blocking=False,
         )
@@ -117,7 +118,7 @@ def _nutpie(
                 try:
                     return running.wait(timeout=0.2)
                 except TimeoutError:
-                    show(done[0])
+                    show(done)
         except KeyboardInterrupt:
             running.cancel()
             raise

@@ -1,6 +1,8 @@
 """Any continuous PyMC distribution as a prior that NumPy code can evaluate."""
 
 import inspect
+import threading
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ from bayesepi.errors import ModelError, suggestion
 from bayesepi.inference.compat import pm, pt, pytensor
 from bayesepi.likelihoods.information import Array
 
-# A graph this small runs sooner interpreted than compiled.
+# For what runs only once, which is sooner interpreted than compiled.
 _INTERPRETED = pytensor.compile.mode.Mode(linker="py", optimizer=None)
 
 
@@ -45,9 +47,15 @@ class PymcPrior:
             ) from error
 
     def log_density(self, values: Array) -> tuple[Array, Array]:
-        with np.errstate(all="ignore"):
-            density, slope = self._function(np.ravel(values))
-        return density.reshape(np.shape(values)), slope.reshape(np.shape(values))
+        # A PyTensor function has one set of buffers, and chains may run in threads.
+        with self._lock, np.errstate(all="ignore"):
+            density, slope = self._compiled(np.array(values, dtype=float).ravel())
+            return density.reshape(np.shape(values)).copy(), slope.reshape(np.shape(values)).copy()
+
+    @cached_property
+    def _compiled(self) -> Any:
+        """Numba takes two seconds to compile this, and then runs it fifty times faster."""
+        return pytensor.function(*self._graph, mode="NUMBA")
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         return pm.draw(self._variable, draws=count, random_seed=rng, mode=_INTERPRETED)
@@ -61,7 +69,7 @@ class PymcPrior:
         values = pt.dvector()
         density = pm.logp(self._variable, values)
         slope = pytensor.grad(density.sum(), values, disconnected_inputs="ignore")
-        self._function = pytensor.function([values], [density, slope], mode=_INTERPRETED)
+        self._graph, self._lock = ([values], [density, slope]), threading.Lock()
 
         transform, probe = model.rvs_to_transforms[variable], np.array([-np.inf, 0.0, np.inf])
         if family is pm.VonMises:
@@ -71,5 +79,7 @@ class PymcPrior:
             with np.errstate(all="ignore"):
                 probe = np.sort(pytensor.function([], mapped, mode=_INTERPRETED)())
         self.support = float(probe[0]), float(probe[2])
-        if np.isnan(self.log_density(probe[1:2])[0]).any() or not probe[0] < probe[2]:
+        with np.errstate(all="ignore"):
+            inside = pytensor.function([values], density, mode=_INTERPRETED)(probe[1:2])
+        if np.isnan(inside).any() or not probe[0] < probe[2]:
             raise ValueError("its density is undefined")

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesepi.errors import ModelError, listing
 from bayesepi.inference.joint_prior import JointPrior
-from bayesepi.inference.maximum import find_maximum, infinite_signs
+from bayesepi.inference.maximum import find_maximum, finite_covariance, infinite_signs
 from bayesepi.inference.newton import Optimum
 from bayesepi.inference.posterior import Posterior
 from bayesepi.likelihoods.adjusted import AdjustedLikelihood
@@ -89,7 +89,8 @@ class Study:
     def covariance(self) -> Array:
         """Of the maximum-likelihood theta; the sandwich, where people are reused."""
         optimum = self.optimum()
-        plain = optimum.evaluation.information.covariance
+        information = optimum.evaluation.information
+        plain = finite_covariance(information) if self.signs.any() else information.covariance
         if self.score_variance is None:
             return plain
         return plain @ self.score_variance(optimum.point) @ plain

@@ -1,0 +1,174 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import bayesepi as be
+from tests.studies import YEAR, dispensings, fitted
+
+DATA = dispensings(6000, start="2012-01-01", end="2014-12-31")
+NEXT_YEAR = YEAR | {"start": "2014-01-01", "end": "2014-12-31"}
+
+
+def model(data=DATA, **options):
+    return be.WaitingTime(data, **(YEAR | options))
+
+
+def numbers(times, **options):
+    return be.WaitingTime(
+        pd.DataFrame({"t": times}), **({"date": "t", "start": 0, "end": 1} | options)
+    )
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+def test_it_picks_each_persons_first_or_last_and_recovers_the_truth(reverse):
+    data = dispensings(20_000)
+    result = model(data.sample(frac=1, random_state=0), reverse=reverse).fit_mle()
+    picked = data.groupby("person")["date"].agg("max" if reverse else "min")
+    waits = (picked - pd.Timestamp(YEAR["end" if reverse else "start"])).dt.days.abs() + 0.5
+    assert_allclose(result.coef, numbers(waits.to_numpy(), end=365).fit_mle().coef)
+    assert (np.abs(result.coef - pd.Series(data.attrs["truth"])) < 4 * result.se).all()
+
+
+def test_repeats_and_the_windows_edges_are_kept():
+    edges = pd.DataFrame(
+        {
+            "person": [-1, -1, -2],
+            "date": pd.to_datetime(
+                ["2013-01-01", "2013-01-01", "2013-12-31 23:00"], format="mixed"
+            ),
+        }
+    )
+    for reverse in (False, True):
+        study = model(pd.concat([DATA, edges]), reverse=reverse)
+        assert (study._gaps.times.min(), study._gaps.times.max()) == (0.5, 364.5)
+        assert len(study._gaps.times) == len(model()._gaps.times) + 2
+    times = model()._gaps.times / 365
+    assert np.isfinite(numbers(np.append(times, [0, 1])).fit_mle().log_likelihood)
+
+
+def test_same_day_dispensings_are_chosen_whatever_the_row_order():
+    data = dispensings(large_pack_ratio=1.5)
+    data = pd.concat([data, data[::3].assign(pack_size=100)])
+    forward, backward = (
+        model(d, formulas={"mu": "pack_size"}).fit_mle().coef for d in (data, data[::-1])
+    )
+    assert_allclose(forward, backward)
+
+
+def test_predictions_follow_from_the_coefficients():
+    data = dispensings(5000, large_pack_ratio=1.5)
+    result = model(
+        data, reverse=True, formulas={"mu": "pack_size", "prevalent": "C(pack_size)"}
+    ).fit_mle()
+    coef = result.coef
+    gaps = stats.lognorm(
+        np.exp(coef["log_sigma.Intercept"]),
+        scale=np.exp(coef["mu.Intercept"] + 200 * coef["mu.pack_size"]),
+    )
+    at = {"pack_size": 200}
+    assert_allclose(result.duration(30, at=at)["estimate"], gaps.ppf(0.3))
+    assert_allclose(result.mean_duration().loc[200, "estimate"], gaps.mean())
+    assert_allclose(result.probability_covered([0, 90], at=at)["estimate"], gaps.sf([0, 90]))
+    share = stats.logistic.cdf(coef["prevalent.Intercept"] + coef["prevalent.pack_size[200]"])
+    people = (data.sort_values("date").groupby("person").pack_size.last() == 200).sum()
+    seen = gaps.expect(lambda t: min(t, 365)) / gaps.mean()
+    expected = [share, people * share / seen, people * (1 - share)]
+    assert_allclose(result.prevalence(at=at)["estimate"], expected, rtol=1e-6)
+    by_pack = result.prevalence(at={"pack_size": [100, 200]})["estimate"].groupby("quantity").sum()
+    assert_allclose(
+        result.prevalence()["estimate"][1:], by_pack[["number_prevalent", "number_stopping"]]
+    )
+    assigned = result.assign_durations(data)
+    assert_allclose(assigned.loc[data.pack_size == 200, "duration"], gaps.ppf(0.8))
+    assert "duration" not in data
+    with pytest.raises(be.ModelError, match="no level 150"):
+        result.duration(at={"pack_size": 150})
+
+
+def test_a_posterior_gives_the_same_predictions_with_similar_limits():
+    fit = fitted("waiting time")
+    for verb, arguments in {
+        "duration": (),
+        "mean_duration": (),
+        "prevalence": (),
+        "probability_covered": (60,),
+    }.items():
+        ours, wald = (getattr(result, verb)(*arguments) for result in (fit, fit.mle))
+        assert (np.abs(ours["estimate"] - wald["estimate"]) < 0.3 * wald["se"]).all()
+        assert_allclose(ours["se"], wald["se"], rtol=0.2)
+
+
+def test_the_posterior_allows_for_repeated_people():
+    one = pd.DataFrame({"person": DATA.person.unique(), "index_date": "2013-12-31"})
+    once, four = (model(reverse=True, index_dates=pd.concat([one] * k)) for k in (1, 4))
+    assert_allclose(once.fit_mle().coef, model(reverse=True).fit_mle().coef)
+    assert_allclose(four.fit_mle().se, once.fit_mle().se, rtol=1e-5)
+    assert_allclose(four.fit_mle().prevalence(), once.fit_mle().prevalence(), rtol=1e-5)
+    fit = four.fit("laplace", random_seed=1)
+    assert_allclose(fit.draws.std(), once.fit_mle().se, rtol=0.15)
+    assert "curvature-adjusted" in repr(fit)
+
+
+def test_the_consistency_checks_pass_in_a_steady_state_and_fail_out_of_it():
+    first, last, following = (
+        model().fit_mle(),
+        model(reverse=True).fit_mle(),
+        model(**NEXT_YEAR).fit_mle(),
+    )
+    assert set(be.check_agreement(last, following)["status"]) == {"passed"}
+    assert set(be.check_balance(first, last)["status"]) == {"passed"}
+    half = model(DATA[DATA.person % 2 == 0], **NEXT_YEAR).fit_mle()
+    assert be.check_agreement(last, half).loc["number_prevalent", "status"] == "failed"
+    assert (
+        be.check_balance(model(DATA[DATA.person % 2 == 0]).fit_mle(), last)["status"].item()
+        == "failed"
+    )
+    with pytest.raises(be.ModelError, match="must start just as"):
+        be.check_agreement(last, first)
+
+
+def test_a_share_on_its_boundary_is_named():
+    times = stats.expon(scale=0.05).ppf((np.arange(500) + 0.5) / 501)
+    study = numbers(times, distribution="exponential")
+    with pytest.warns(be.SeparationWarning, match="boundary of 0 or 1"):
+        result = study.fit_mle()
+    assert result.coef["prevalent.Intercept"] == np.inf
+    assert result.mean_duration()["estimate"].item() == pytest.approx(times.mean(), rel=1e-5)
+    assert result.se["log_rate.Intercept"] == pytest.approx(500**-0.5, rel=1e-3)
+
+
+def test_a_window_that_is_too_short_is_named():
+    with pytest.warns(be.StudyWarning) as caught:
+        model(end="2013-02-15").fit_mle()
+    assert any("window is too short" in str(w.message) for w in caught)
+
+
+def test_a_window_beyond_the_data_is_named():
+    with pytest.warns(be.StudyWarning, match="needs dispensings from 2012-01-03"):
+        model(dispensings(), reverse=True, index_dates=2)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"end": "2012-01-01"}, "must come after"),
+        ({"start": "2020-01-01", "end": "2020-12-31"}, "No dispensing falls.*runs from 2012"),
+        ({"start": 0}, "both be dates"),
+        ({"start": 0, "end": 1}, "holds dates"),
+        ({"date": "person"}, "holds numbers"),
+        ({"index_dates": 2, "person": None}, "`person`"),
+        ({"index_dates": 0}, "whole number"),
+        (
+            {"index_dates": pd.DataFrame({"person": ["1"], "index_date": "2013-05-05"})},
+            "no date for",
+        ),
+        ({"formulas": {"sigma": "person"}}, "Did you mean `log_sigma`"),
+        ({"distribution": "lnorm"}, "Did you mean `lognormal`"),
+        ({"priors": be.Prior("Normal")}, "by term"),
+    ],
+)
+def test_bad_input(options, message):
+    with pytest.raises((be.DataError, be.ModelError), match=message):
+        model(**options)

@@ -1,0 +1,79 @@
+"""Every design through every verb, before and after saving."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+import bayesepi as be
+from bayesepi.errors import quiet_dependencies
+from tests.studies import MODELS, fitted
+
+COLUMNS = [
+    "median",
+    "lower",
+    "upper",
+    "prob_above_1",
+    "mle",
+    "mle_lower",
+    "mle_upper",
+    "p_value",
+    "r_hat",
+    "ess",
+]
+WITHOUT_UNITS = {"set intercepts", "index dates", "cox", "clustered cox", "perr"}
+TABLES = ["summary", "compare_with_mle", "prior_sensitivity", "power_scaling", "predictive_check"]
+PLOTS = ["forest", "prior_posterior", "diagnostics", "prior_sensitivity", "predictive_check"]
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("name", MODELS)
+def test_every_verb(name, tmp_path):
+    model, fit = MODELS[name](), fitted(name)
+    summary, term = fit.summary(), model.terms[0]
+    assert fit.method == "nuts"
+    assert fit.checks["status"].tolist() == ["passed", "passed", "passed", "not assessed"]
+    assert list(summary) == COLUMNS
+    assert fit.draws.shape == (4000, len(model.terms))
+    assert ((summary["lower"] < summary["median"]) & (summary["median"] < summary["upper"])).all()
+    assert all(
+        term in text for each in (model, fit, fit.mle) for text in (repr(each), each._repr_html_())
+    )
+    assert fit.contrast({term: 2})["median"].item() == pytest.approx(
+        np.exp(2 * fit.draws[term].median())
+    )
+    assert len(model.prior_predictive_check(random_seed=1)) == len(fit.predictive_check())
+    check = fit.predictive_check()
+    assert (np.abs(check["observed"] - check["median"]) <= check["upper"] - check["lower"]).all()
+    assert "refit failed" not in set(fit.prior_sensitivity()["how"])
+
+    with quiet_dependencies():
+        import arviz_stats
+
+        assert list(arviz_stats.summary(fit.idata, var_names="coef").index) == [
+            f"coef[{t}]" for t in model.terms
+        ]
+    loaded = be.load(fit.save(tmp_path / "fit.nc"))
+    assert loaded == fit
+    assert repr(loaded) == repr(fit)
+    assert loaded.idata.posterior.equals(fit.idata.posterior)
+    tables, plots = list(TABLES), list(PLOTS)
+    if fit._description.durations:
+        tables += ["duration", "mean_duration", "prevalence"]
+        plots += ["waiting_times", "exposure_probability"]
+    if fit._description.design != "waiting-time":
+        tables.append("tipping_point")
+    for verb in tables:
+        pd.testing.assert_frame_equal(
+            getattr(loaded, verb)(), getattr(fit, verb)(), check_exact=True
+        )
+    assert all(isinstance(getattr(loaded, f"plot_{verb}")(), Figure) for verb in plots)
+    if name in WITHOUT_UNITS:
+        with pytest.raises(be.ModelError, match="not valid here"):
+            loaded.loo()
+    else:
+        assert loaded.loo().elpd == fit.loo().elpd < 0
+    page = loaded.report(tmp_path / "loaded.html").read_text("utf-8")
+    assert page.count("<img") == len(plots)
+    if name in ("conditional", "waiting time"):
+        assert page == fit.report(tmp_path / "fit.html").read_text("utf-8")
