@@ -1,0 +1,1 @@
+"""Regenerates docs/validation.md: `python -m validation`, from the top of the repository."""

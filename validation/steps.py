@@ -1,0 +1,49 @@
+"""The runs behind the page. Each leaves its table, and what it cost, in validation/results."""
+
+import json
+import subprocess
+import sys
+from typing import Any
+from xml.etree import ElementTree
+
+import pandas as pd
+
+from bayesepi.simulation import run_published
+from validation.places import CHECKPOINTS, RESULTS, ROOT
+from validation.readings import run_readings
+
+SEED = 1
+_PUBLISHED = {
+    "latent": ("latent-exposure", None),
+    "latent-default": ("latent-exposure", {"method": ["joint_truncated", "joint_bayes"]}),
+    "incidence": ("incidence-density", None),
+    "perr": ("prior-event-rate", None),
+}
+STEPS = [*_PUBLISHED, "readings", "calibration"]
+
+
+def run_step(step: str, replicates: int | None, **where: Any) -> None:
+    if step == "calibration":
+        _run_slow_tests()
+        return
+    options = {"checkpoint": CHECKPOINTS / f"{step}.jsonl", "random_seed": SEED, **where}
+    if step == "readings":
+        table = run_readings(replicates or 100, **options)
+    else:
+        study, settings = _PUBLISHED[step]
+        table = run_published(study, settings=settings, replicates=replicates, **options)
+    table.to_csv(RESULTS / f"{step}.csv", index=False, float_format="%.5g")
+    (RESULTS / f"{step}.json").write_text(json.dumps(table.attrs, indent=1) + "\n")
+
+
+def _run_slow_tests() -> None:
+    report = CHECKPOINTS / "calibration.xml"
+    tests = ["tests/simulation/test_calibration.py", "tests/simulation/test_coverage.py"]
+    command = ["pytest", "-m", "slow", *tests, "-o", "junit_family=legacy", f"--junitxml={report}"]
+    subprocess.run([sys.executable, "-m", *command], cwd=ROOT, check=True)
+    properties = list(ElementTree.parse(report).iter("property"))
+    for name in ("calibration", "coverage"):
+        rows = [
+            json.loads(found.attrib["value"]) for found in properties if found.get("name") == name
+        ]
+        pd.DataFrame(rows).to_csv(RESULTS / f"{name}.csv", index=False, float_format="%.5g")
