@@ -117,7 +117,9 @@ def simulate(
     study: Annotated[
         str, typer.Argument(help="latent-exposure, incidence-density or prior-event-rate.")
     ],
-    replicates: Annotated[int, typer.Option(help="Simulated studies for each setting.")] = 100,
+    replicates: Annotated[
+        int | None, typer.Option(help="Simulated studies for each setting.")
+    ] = None,
     setting: Annotated[
         list[str] | None,
         typer.Option(metavar="COLUMN=VALUE,...", help="Keep only these settings. May be repeated."),

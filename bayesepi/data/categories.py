@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesepi.data.table import Table
+from bayesepi.data.table import Table, numbered
 from bayesepi.errors import DataError, ModelError, listing, suggestion
 
 # Text with more distinct numbers than this is a numeric column gone wrong, not a set of labels.
@@ -33,7 +33,7 @@ def is_text_of_numbers(values: pd.Series) -> bool:
 
 def as_categories(table: Table, name: str, reference: Any = None) -> pd.Series:
     """The levels that occur, in sorted or declared order, except that `reference` leads."""
-    codes, found = pd.factorize(table[name], sort=True)
+    codes, found = numbered(table[name])
     levels = [plain(level) for level in found]
     spellings: dict[str, Any] = {}
     for level in levels:
@@ -67,5 +67,5 @@ def find_level(name: str, wanted: Any, levels: list[Any]) -> Any:
     ]
     if not found:
         hint = suggestion(wanted, levels) if len(levels) > 15 else f"It has {listing(levels, 15)}."
-        raise ModelError(f"`{name}` has no level {wanted!r} among the rows analysed. {hint}")
+        raise ModelError(f"`{name}` has no level {plain(wanted)!r} among the rows analysed. {hint}")
     return found[0]

@@ -176,8 +176,9 @@ class Encoding:
                 if np.isfinite(column @ column):
                     continue
             raise DataError(
-                f"The term `{name}` is infinite or undefined in {table.row(~(np.abs(column) < 1e150))}, "
-                "as the log of zero would be. Shift, rescale or correct the column."
+                f"The term `{name}` is infinite or undefined in "
+                f"{table.row(~(np.abs(column) < 1e150))}, as the log of zero would be. Shift, "
+                "rescale or correct the column."
             )
 
 
@@ -233,13 +234,13 @@ def _require_few_terms(formula: Formula, values: Mapping[str, Any]) -> None:
             f"{culprit} has {widths[widest]:,} levels" if widths[widest] > 2 else "it is too long"
         )
         raise ModelError(
-            f"The formula gives more than the limit of {MAX_TERMS} terms: {cause}. An id belongs in "
-            "`strata` or `person`, not in the formula; otherwise group the levels."
+            f"The formula gives more than the limit of {MAX_TERMS} terms: {cause}. An id belongs "
+            "in `strata` or `person`, not in the formula; otherwise group the levels."
         )
 
 
 def _absorbed_terms(formula: Formula, values: Mapping[str, Any], groups: Array) -> list[Product]:
-    """The parts of interactions that are constant within groups, and so are already adjusted for."""
+    """The parts of interactions that are constant within groups, and so already adjusted for."""
     interactions = [term for term in formula.terms if len(term) > 1]
     if not interactions:
         return []

@@ -165,9 +165,10 @@ class Table:
             if values.dtype.kind == "f" and values.abs().max() >= 2**53:
                 raise DataError(
                     f"`{name}` holds ids that are too large for floating point, so different ones "
-                    "may have merged, or are infinite. Read the file with be.read_table, or as text."
+                    "may have merged, or are infinite. Read the file with be.read_table, or as "
+                    "text."
                 )
-            self._ids[name] = pd.factorize(values, sort=True)
+            self._ids[name] = numbered(values)
         return self._ids[name]
 
     def named(self, name: str, where: Array) -> str:
@@ -231,6 +232,16 @@ class Table:
                 content = pd.factorize(values)[0].astype(float)
             digests[name] = hashlib.sha256(np.nan_to_num(content, nan=0.123).tobytes()).hexdigest()
         return digests
+
+
+def numbered(values: pd.Series) -> tuple[Array, pd.Index]:
+    """`pd.factorize` in sorted order, but by counting where the values are small whole numbers."""
+    if len(values) and isinstance(values.dtype, np.dtype) and values.dtype.kind == "i":
+        numbers = values.to_numpy()
+        if numbers.min() >= 0 and numbers.max() < 4 * len(numbers):
+            present = np.bincount(numbers) > 0
+            return (present.cumsum() - 1)[numbers], pd.Index(np.flatnonzero(present))
+    return pd.factorize(values, sort=True)
 
 
 def _tidy(values: pd.Series) -> pd.Series:

@@ -152,13 +152,13 @@ class Design(Displayed):
 
     @cached_property
     def pymc_model(self) -> Any:
-        """The `pm.Model`. Its variable `coef` has a `term` dimension; the likelihood is a Potential."""
+        """The `pm.Model`. Its `coef` has a `term` dimension; the likelihood is a Potential."""
         from bayesepi.inference.pymc_model import build_model
 
         return build_model(self._study.posterior(self._prior).likelihood, self._prior)
 
     def pymc_log_likelihood(self, coef: Any) -> Any:
-        """The log-likelihood of a PyTensor vector in the order of `terms`, for a model of your own."""
+        """The log-likelihood of a PyTensor vector in the order of `terms`, for your own model."""
         from bayesepi.inference.pymc_model import log_likelihood
 
         if self._study.likelihood.nuisance:

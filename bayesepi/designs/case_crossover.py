@@ -65,7 +65,7 @@ class CaseCrossover(Design):
         )
 
     def discordant_counts(self) -> pd.DataFrame:
-        """People by the windows in which they were exposed. Only the discordant inform the ratio."""
+        """People by the windows in which they were exposed. Only the discordant are used."""
         return self._discordant.copy()
 
     def mantel_haenszel(self, prob: float = 0.95) -> pd.DataFrame:

@@ -53,8 +53,8 @@ class DurationModel:
         for name in formulas or {}:
             if name not in names:
                 raise ModelError(
-                    f"`formulas` names `{name}`, but the parameters of the {distribution} model are "
-                    f"{', '.join(names)}. {suggestion(name, names)}"
+                    f"`formulas` names `{name}`, but the parameters of the {distribution} model "
+                    f"are {', '.join(names)}. {suggestion(name, names)}"
                 )
         available = require_frame(data).columns
         self._formulas = {
@@ -172,12 +172,14 @@ def window_concerns(result: MaximumLikelihood) -> list[str]:
     theta = result._maximum.theta[None]
     with np.errstate(all="ignore"):
         log_odds = durations.outlasting(durations.typical_designs)(theta)
+    # The even part is seen only after most gaps have ended. In a short window a fit can also
+    # mistake the first few weeks for the whole distribution, with narrow limits.
     longest = result.duration(80)["upper"].to_numpy()
     outlasting = log_odds.max() > np.log(_TOO_MANY_OUTLAST / (1 - _TOO_MANY_OUTLAST))
-    if not outlasting and (longest < durations.window.length).all():
+    if not outlasting and (longest < durations.window.length / 2).all():
         return []
     return [
         f"The window is too short to tell continuing users from those {durations.others}: the data "
-        "allow gaps between dispensings about as long as the window itself. The share and the "
+        "allow gaps between dispensings that fill much of it. The share and the "
         "durations then rest on the assumed distribution. Use a longer window, or more people."
     ]

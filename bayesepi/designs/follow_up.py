@@ -25,8 +25,8 @@ def read_times(inputs: Inputs, time: str, start: str | None) -> tuple[Array, Arr
     for name in filter(None, [time, start]):
         if (negative := table.numbers(name) < 0).any():
             raise DataError(
-                f"`{name}` is negative in {table.row(negative)} ({negative.sum():,} in all). Measure "
-                "time from the start of follow-up, and look for an exit before entry."
+                f"`{name}` is negative in {table.row(negative)} ({negative.sum():,} in all). "
+                "Measure time from the start of follow-up, and look for an exit before entry."
             )
     length = table.numbers(time) - (0 if start is None else table.numbers(start))
     if (backwards := length < 0).any():
@@ -64,8 +64,9 @@ def overlapping(groups: Array, start: Array, stop: Array) -> Array:
 def refuse_overlap(table: Table, clash: Array, person: str, remedy: str = "") -> None:
     if clash.any():
         raise DataError(
-            f"The intervals of {table.named(person, clash)} overlap, first in {table.row(clash)}, so "
-            f"the same time would count twice. Each must start no earlier than the last ended.{remedy}"
+            f"The intervals of {table.named(person, clash)} overlap, first in {table.row(clash)}, "
+            "so the same time would count twice. Each must start no earlier than the last "
+            f"ended.{remedy}"
         )
 
 
@@ -90,8 +91,8 @@ def read_periods(table: Table, period: str, reference: Any) -> pd.Series:
     if declared and (levels != sorted(levels, key=str) or all(isinstance(v, int) for v in levels)):
         return periods
     raise ModelError(
-        f"Which of {listing(levels)} in `{period}` is the prior period? It is never guessed from the "
-        f"alphabet. Name it, as in reference={{{period!r}: {levels[0]!r}}}."
+        f"Which of {listing(levels)} in `{period}` is the prior period? It is never guessed from "
+        f"the alphabet. Name it, as in reference={{{period!r}: {levels[0]!r}}}."
     )
 
 
@@ -99,6 +100,6 @@ def refuse_repeated_periods(table: Table, person: str, period: str, cell: Array)
     """`cell` numbers each pair of a person and a period."""
     if (repeated := np.bincount(cell)[cell] > 1).any():
         raise DataError(
-            f"{table.named(person, repeated)} has more than one row for the same `{period}`. Keep one "
-            "row per person and period; PairwiseCox also takes several intervals, with `start`."
+            f"{table.named(person, repeated)} has more than one row for the same `{period}`. Keep "
+            "one row per person and period; PairwiseCox also takes several intervals, with `start`."
         )

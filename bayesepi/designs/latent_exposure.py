@@ -60,14 +60,16 @@ class LatentExposure(Design):
         table, confounders = inputs.table, inputs.formula.columns
         if days_since in [*confounders, *gaps.columns] or inputs.outcome in gaps.columns:
             raise ModelError(
-                f"`{days_since}` and `{inputs.outcome}` are what the model explains, so neither can be a covariate."
+                f"`{days_since}` and `{inputs.outcome}` are what the model explains, so neither "
+                "can be a covariate."
             )
         if strata is None and not inputs.formula.intercept:
             raise ModelError("The outcome model needs its intercept. Remove the 0 or -1.")
         if window > (searched := data.attrs.get("windows", {}).get(days_since, window)):
             raise ModelError(
-                f"`{days_since}` was searched only {searched:g} days back, so a window of {window:g} "
-                f"would count older dispensings as none. Give window={searched:g}, or search further."
+                f"`{days_since}` was searched only {searched:g} days back, so a window of "
+                f"{window:g} would count older dispensings as none. Give window={searched:g}, or "
+                "search further."
             )
         table.begin(cases=inputs.outcome, sets=strata)
         waits, whole_days = _waiting_times(table, days_since, window)
@@ -162,8 +164,9 @@ def _waiting_times(table: Table, name: str, window: float) -> tuple[Array, bool]
     days = table.numbers(name)
     if (days < 0).any():
         raise DataError(
-            f"`{name}` is negative in {table.row(days < 0)}. It counts days from the last dispensing "
-            "to the index date; leave it missing, not -1 or the like, where there is none."
+            f"`{name}` is negative in {table.row(days < 0)}. It counts days from the last "
+            "dispensing to the index date; leave it missing, not -1 or the like, where there is "
+            "none."
         )
     seen = days[~np.isnan(days)]
     if len(seen) and seen.max() < window / 30:

@@ -74,7 +74,8 @@ class PriorEventRateRatio(Design):
         labels = periods.cat.categories.tolist()
         if len(labels) > 2:
             raise DataError(
-                f"`{period}` must have two values, but has {listing(labels)}. For more, use PairwiseCox."
+                f"`{period}` must have two values, but has {listing(labels)}. For more, use "
+                "PairwiseCox."
             )
         self._later, self._people = periods.cat.codes.to_numpy() == 1, table.ids(person)[0]
         follow_up.refuse_repeated_periods(table, person, period, 2 * self._people + self._later)
@@ -191,8 +192,8 @@ class PriorEventRateRatio(Design):
 
 
 _ORIGINAL_TERMS = (
-    "`prior.` and `study.` are each period's own hazard ratios. The plain treated term is PERR, the "
-    "second over the first; hidden differences between people bias it toward 1."
+    "`prior.` and `study.` are each period's own hazard ratios. The plain treated term is PERR, "
+    "the second over the first; hidden differences between people bias it toward 1."
 )
 _ALT_TERMS = (
     "A covariate that is constant within people enters through its interaction with period."

@@ -33,17 +33,16 @@ class Races:
         """`x` has a column for each of `rows`."""
         if not len(self.rows):
             raise DataError(
-                f"No event came while another row of the same `{person}` was at risk, so nobody can be "
-                "compared with themselves. Measure time from the start of each period."
+                f"No event came while another row of the same `{person}` was at risk, so nobody "
+                "can be compared with themselves. Measure time from the start of each period."
             )
         likelihood = SetLikelihood(x, self.is_case, self.sets, ties)
         self.arrays = x, self.is_case, self.sets
         left = self.units.size
+        informing = self._owner[likelihood.informative]
         steps = {
             "Without people who have no event while another of their rows is at risk": self._owner,
-            "Without people whose events are tied, or whose rows are alike in every term": self._owner[
-                likelihood.informative
-            ],
+            "Without people whose events are tied, or whose rows are alike": informing,
         }
         for step, owners in steps.items():
             kept = np.bincount(owners, minlength=self.units.size) > 0

@@ -143,7 +143,7 @@ def _pick(
     origins: Array,
     reverse: bool,
 ) -> tuple[Array, Array]:
-    """The row of each waiting time, and the time. `origins` is samples by people, or one for all."""
+    """The row of each waiting time, and the time. `origins`: samples by people, or just one."""
     times, span = table[date].to_numpy(), clock.end - clock.start
     people = np.arange(len(table)) if person is None else table.ids(person)[0]
     tie_break = [pd.factorize(table[name], sort=True)[0] for name in covariates]
@@ -173,12 +173,12 @@ def _rule(clock: Clock, which: str, index_dates: object, seed: int | None) -> st
     window = f"from {clock.label(clock.start)} to {clock.label(clock.end)}"
     half = "; a dispensing counts from the middle of its day" if clock.dates else ""
     if index_dates is None:
-        return f"Each person's {which} dispensing {window}, both included, gives the waiting time{half}."
+        return f"Each person's {which} dispensing {window}, both included, is used{half}."
     how = (
         "given" if isinstance(index_dates, pd.DataFrame) else f"{index_dates} random (seed {seed})"
     )
     side = "ends" if which == "last" else "starts"
     return (
-        f"Each person has {how} index dates {window}, at which a window of that length {side}{half}. "
-        "Numbers of people are averages over the index dates."
+        f"Each person has {how} index dates {window}, at which a window of that length "
+        f"{side}{half}. Numbers of people are averages over the index dates."
     )

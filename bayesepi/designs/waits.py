@@ -46,7 +46,8 @@ class Clock(NamedTuple):
             given, held = ("dates", "numbers") if self.dates else ("numbers", "dates")
             raise DataError(
                 f"`start` and `end` are {given}, but `{name}` holds {held}. Give the window as "
-                f"{held}, or convert the column; be.read_table reads day numbers as dates if told how."
+                f"{held}, or convert the column; be.read_table reads day numbers as dates if told "
+                "how."
             )
         return table.numbers(name)
 
@@ -58,7 +59,8 @@ def _days(values: pd.Series, name: str) -> Array:
     moments = values.to_numpy()
     if moments.dtype.kind != "M":
         moments = as_dates(values, name).to_numpy()
-    days = moments.astype("datetime64[D]").view(np.int64).astype(float)
+    ticks_a_day = np.timedelta64(1, "D") // np.timedelta64(1, np.datetime_data(moments.dtype)[0])
+    days = (moments.view(np.int64) // ticks_a_day).astype(float)
     days[np.isnat(moments)] = np.nan
     return days
 
@@ -120,6 +122,7 @@ def warn_if_unobserved(times: Array, clock: Clock, edge: float, name: str, later
     if short > max(0.05, 10 / len(times)) * clock.length:
         warn(
             f"This analysis needs dispensings {'up to' if later else 'from'} {clock.label(edge)}, "
-            f"but the {'last' if later else 'first'} `{name}` is {clock.label(float(reached))}. Time that the "
-            "data do not cover looks like time without dispensings, and biases every estimate."
+            f"but the {'last' if later else 'first'} `{name}` is {clock.label(float(reached))}. "
+            "Time that the data do not cover looks like time without dispensings, and biases every "
+            "estimate."
         )

@@ -22,8 +22,8 @@ def read_windows(inputs: Inputs, person: str) -> tuple[Array, Array]:
     currents = np.bincount(people + 1, table.flags(inputs.outcome))
     if (twice := (currents[people + 1] > 1) & (people >= 0)).any():
         raise DataError(
-            f"{table.named(person, twice)} has more than one current window (`{inputs.outcome}` = 1). "
-            "Keep one index date per person, or give each of a person's index dates its own id."
+            f"{table.named(person, twice)} has more than one current window (`{inputs.outcome}` = "
+            "1). Keep one index date per person, or give each of a person's index dates its own id."
         )
     table.drop_missing()
     return inputs.cases(), table.ids(person)[0]
@@ -109,7 +109,7 @@ class Contrasts:
             return ratio, ratio / margin, ratio * margin
 
     def disagreement(self) -> tuple[float, float] | None:
-        """The unadjusted conditional and the Mantel-Haenszel ratios, if they differ beyond chance."""
+        """The crude conditional and Mantel-Haenszel ratios, if they differ beyond chance."""
         if not (self._for.any() and self._against.any()) or self.references.max() == 1:
             return None
         exposed, size = self.now + self.before, self.references + 1
@@ -160,8 +160,8 @@ def _directions(values: Array, now: Array, before: Array, people: Array) -> dict
 def spell_concerns(contrasts: dict[str, Contrasts]) -> list[str]:
     return [
         f"For `{name}`, the unadjusted conditional odds ratio ({ratios[0]:.3g}) and the "
-        f"Mantel-Haenszel estimate ({ratios[1]:.3g}) disagree. Use that comes in long spells biases "
-        "the conditional estimate when there are several reference windows: prefer "
+        f"Mantel-Haenszel estimate ({ratios[1]:.3g}) disagree. Use that comes in long spells "
+        "biases the conditional estimate when there are several reference windows: prefer "
         "Mantel-Haenszel, or keep one reference window."
         for name, contrast in contrasts.items()
         if (ratios := contrast.disagreement())

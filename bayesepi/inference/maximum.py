@@ -67,7 +67,7 @@ def flat_signs(estimates: Array, errors: Array) -> Array:
 
 
 def finite_covariance(information: Information) -> Array:
-    """The covariance without the flat directions, whose huge variance would swamp it in rounding."""
+    """The covariance without the flat directions, whose variance would swamp it in rounding."""
     curvature, axes = np.linalg.eigh(np.nan_to_num(information.reduced))
     curved = np.abs(curvature) > 1e-8
     return (axes[:, curved] / np.abs(curvature[curved])) @ axes[:, curved].T

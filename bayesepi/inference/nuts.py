@@ -41,7 +41,7 @@ def run_nuts(
         here = posterior.evaluate(centre + curvature.colour(white))
         return here.value, curvature.whiten_gradient(here.gradient)
 
-    threads = (os.cpu_count() or 1) if posterior.likelihood.work > _WORK_FOR_THREADS else 1
+    threads = _cores() if posterior.likelihood.work > _WORK_FOR_THREADS else 1
     trace = _nutpie(log_density, posterior.size, draws, chains, seed, effort, threads, progress)
     keep = np.s_[:, effort.thin - 1 :: effort.thin]
     points = centre + curvature.colour(trace.posterior["white"].values[keep])
@@ -60,6 +60,10 @@ def run_nuts(
     verdicts = checks.chain_checks([term.name for term in terms], r_hat, ess, diverging)
     density = stats["lp"] - log_jacobian
     return Sample("nuts", theta, density, verdicts, stats, settings, r_hat=r_hat, ess=ess)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _nutpie(

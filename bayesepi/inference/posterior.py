@@ -17,7 +17,9 @@ from bayesepi.likelihoods.information import Array, Information
 class Posterior:
     """A *point* holds the prior's coordinates, standardised and unbounded, then any nuisance."""
 
-    def __init__(self, likelihood: Likelihood, prior: JointPrior, hint: Array | None = None):
+    def __init__(
+        self, likelihood: Likelihood, prior: JointPrior, hint: Array | None = None
+    ) -> None:
         """`hint` is a theta near the mode."""
         _require_proper(likelihood, prior)
         self.likelihood, self.prior = likelihood, prior

@@ -9,7 +9,6 @@ import numpy as np
 from scipy.special import betaln, expit, logit, ndtri
 
 from bayesepi.errors import ModelError, require_between
-from bayesepi.likelihoods.base import softplus
 from bayesepi.likelihoods.information import Array
 
 Sloped = tuple[Array, Array]
@@ -27,7 +26,7 @@ def _student(x: Array, nu: float, mu: float = 0.0, sigma: float = 1.0) -> Sloped
 
 
 def _log_f(x: Array, m: float = 1.0) -> Sloped:
-    return m / 2 * x - m * softplus(x) - betaln(m / 2, m / 2), m / 2 - m * expit(x)
+    return m / 2 * x - m * np.logaddexp(0, x) - betaln(m / 2, m / 2), m / 2 - m * expit(x)
 
 
 class _Family(NamedTuple):

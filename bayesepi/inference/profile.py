@@ -25,6 +25,8 @@ class Profile:
         self._size = float(np.abs(combination).max())
         self._hold = np.zeros(len(optimum.point))
         self._hold[: len(combination)] = combination / self._size
+        # How far one limit lay from Wald's. Skew moves the other the same way, which saves steps.
+        self._bend: Array | float = 0.0
 
     def limits(self, prob: float, sign: float) -> tuple[float, float]:
         """`sign` says whether the estimate is infinite. A limit that cannot be found is NaN."""
@@ -53,7 +55,7 @@ class Profile:
     def _follow_contour(self, target: float, side: int) -> float | None:
         """Venzon & Moolgavkar (1988): step to the limit of the local quadratic, and repeat."""
         point, here = self._optimum.point, self._optimum.evaluation
-        information = here.information
+        information, straight = here.information, None
         for _ in range(15):
             uphill, along = information.solve(here.gradient), information.solve(self._hold)
             room = 2 * (here.value - target) + here.gradient @ uphill
@@ -62,7 +64,10 @@ class Profile:
             pull = side * np.sqrt(room / (self._hold @ along))
             step = uphill + pull * along
             point = point + step
-            if step @ (here.gradient + pull * self._hold) < 1e-7:
+            if straight is None:
+                straight, point = point, point + self._bend
+            elif step @ (here.gradient + pull * self._hold) < 1e-6:
+                self._bend = point - straight
                 return float(self._hold @ point)
             if np.abs(step).max() > 20 or not (here := self._climb.objective(point)).finite:
                 return None

@@ -13,7 +13,9 @@ class AdjustedLikelihood(Likelihood):
     this choice of stretch does not depend on the order or the units of the terms.
     """
 
-    def __init__(self, inner: Likelihood, maximum: Array, plain: Information, robust: Array):
+    def __init__(
+        self, inner: Likelihood, maximum: Array, plain: Information, robust: Array
+    ) -> None:
         self.inner, self.maximum = inner, maximum
         self.terms, self.work, self.piece = inner.terms, inner.work, inner.piece
         whiten = np.linalg.inv(plain.root)

@@ -17,7 +17,7 @@ from bayesepi.likelihoods.layout import SetLayout, require_feasible_exact_work
 from bayesepi.likelihoods.logistic import logistic_likelihood
 from bayesepi.likelihoods.patterns import distinct, select
 from bayesepi.likelihoods.set_blocks import OffsetSets
-from bayesepi.likelihoods.waiting_time import Cells, Parts, Window, WaitingTimeLikelihood
+from bayesepi.likelihoods.waiting_time import Cells, Parts, WaitingTimeLikelihood, Window
 
 
 class Exposure(NamedTuple):
@@ -214,12 +214,13 @@ class MatchedLatentExposureLikelihood(_JointLikelihood):
         joint = exposure(self.window, part)
         multiplier = 1 + exposed_share(self.window, part) * np.expm1(theta[0])
         multiplier = np.broadcast_to(multiplier, self.cells.size)
-        times, chance = _either(joint.exposed + [[0.0], [theta[0]]], joint.unexposed)
+        times, chance = _either(np.add.outer([0.0, theta[0]], joint.exposed), joint.unexposed)
         times[1] -= np.log(multiplier)
         return part, joint, multiplier, times, chance
 
 
 def _either(first: Array, second: Array) -> tuple[Array, Array]:
     """The log of the sum of two densities, and the first one's share of it."""
-    total = np.maximum(first, second) + np.log1p(np.exp(-np.abs(first - second)))
-    return total, np.exp(first - total)
+    odds = np.exp(-np.abs(first - second))
+    total = odds + 1
+    return np.maximum(first, second) + np.log(total), np.where(first > second, 1, odds) / total

@@ -27,9 +27,16 @@ class LogisticBlock(Block):
 
     def evaluate(self, theta: Array) -> tuple[Array, Array, tuple[Array, Array]]:
         eta = theta @ self.against
-        loss = softplus(eta)
-        miss = np.exp(eta - loss)
-        return -loss, -(self.against @ (miss * self.counts)), (miss, loss)
+        if eta.max() < 300:
+            odds = np.exp(eta, out=eta)
+            total = odds + 1
+            values = -np.log(total)
+        else:
+            values = -softplus(eta)
+            odds = np.exp(np.minimum(eta, 300))
+            total = odds + 1
+        miss = np.divide(odds, total, out=odds)
+        return values, -(self.against @ (miss * self.counts)), (miss, total)
 
     def information(self, state: tuple[Array, Array]) -> Array:
         return weighted_square(self.against, self._variance(state))
@@ -42,8 +49,8 @@ class LogisticBlock(Block):
         return -self.against[:, largest(direction @ self.against)].T
 
     def _variance(self, state: tuple[Array, Array]) -> Array:
-        miss, loss = state
-        return self.counts * miss * np.exp(-loss)
+        miss, total = state
+        return self.counts * miss / total
 
 
 def logistic_likelihood(x: Array, y: Array, counts: Array | None = None) -> BlockLikelihood:

@@ -14,7 +14,7 @@ def distinct(*parts: Array, always: bool = False) -> tuple[Array, Array]:
     """One observation of each pattern, and the pattern of every observation.
 
     Observations lie along the last axis of each part. Unless `always`, a large table in which a
-    sample shows hardly any repeats is left as it is, since sorting it would cost more than it saves.
+    sample shows hardly any repeats is left as it is, since sorting would cost more than it saves.
     """
     rows = [row for part in parts for row in np.atleast_2d(part)]
     count = parts[0].shape[-1]
@@ -22,9 +22,13 @@ def distinct(*parts: Array, always: bool = False) -> tuple[Array, Array]:
         sample = np.random.default_rng(0).choice(count, _PROBE, replace=False)
         if len(np.unique(_hash([row[sample] for row in rows], _PROBE))) > 0.98 * _PROBE:
             return np.arange(count), np.arange(count)
-    patterns, pattern = np.unique(_hash(rows, count), return_inverse=True)
+    hashes = _hash(rows, count)
+    ordered = np.sort(hashes)
+    patterns = np.append(ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]])
     if len(patterns) == count:
         return np.arange(count), np.arange(count)
+    few = len(patterns) < _PROBE
+    pattern = patterns.searchsorted(hashes) if few else np.unique(hashes, return_inverse=True)[1]
     example = np.empty(len(patterns), dtype=np.intp)
     example[pattern] = np.arange(count)
     if all((row[example][pattern] == row).all() for row in rows):

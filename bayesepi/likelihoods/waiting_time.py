@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayesepi.likelihoods.base import MixtureLikelihood, softplus
-from bayesepi.likelihoods.distributions import DISTRIBUTIONS, Distribution, Sloped
+from bayesepi.likelihoods.distributions import DISTRIBUTIONS, Distribution, Parameters, Sloped
 from bayesepi.likelihoods.information import Array
 from bayesepi.likelihoods.patterns import distinct, select
 
@@ -33,7 +33,7 @@ class Window:
     def log_length(self) -> float:
         return float(np.log(self.length))
 
-    def log_area(self, parameters: Array) -> Sloped:
+    def log_area(self, parameters: Parameters) -> Sloped:
         """What the survival function is divided by to give the continuing users' density."""
         if self.truncate:
             return self.gaps.log_restricted_mean(self.log_length, parameters)
@@ -52,17 +52,22 @@ class Parts(NamedTuple):
 
 
 def parts(
-    window: Window, log_time: Array, predictors: Array, pattern: Array | slice = slice(None)
+    window: Window, log_time: Array, predictors: Parameters, pattern: Array | None = None
 ) -> Parts:
-    """`predictors` has a row for each of `window.names`; `pattern` gives each time its column."""
-    stopping = -softplus(predictors[0])
-    area, slopes = window.log_area(predictors[1:])
+    """`predictors` follow `window.names`. `pattern` gives each time its place in them."""
+
+    def spread(values: Any) -> Any:
+        return values if pattern is None or np.size(values) == 1 else values[pattern]
+
+    logit, *gaps = predictors
+    stopping = -softplus(logit)
+    area, slopes = window.log_area(gaps)
     return Parts(
-        (predictors[0] + stopping)[pattern],
-        stopping[pattern],
-        area[pattern],
-        tuple(slope if isinstance(slope, float) else slope[pattern] for slope in slopes),
-        *window.gaps.log_survival(log_time, predictors[1:, pattern]),
+        spread(logit + stopping),
+        spread(stopping),
+        spread(area),
+        tuple(map(spread, slopes)),
+        *window.gaps.log_survival(log_time, [spread(each) for each in gaps]),
     )
 
 
@@ -91,19 +96,19 @@ class Cells:
         self.ends = np.cumsum([len(design) for design in designs])
         self.terms = int(self.ends[-1])
 
-        self.pattern: Array | slice = slice(None)
-        self._patterns = [design[:, :1] for design in self.designs]
+        # Each parameter is computed once for each pattern of covariates, or once for all.
+        self._pattern, example = None, np.zeros(1, dtype=np.intp)
         if covariates:
             example, pattern = distinct(*(design for design in self.designs if len(design) > 1))
-            self._patterns = [select(design, example) for design in self.designs]
-            self.pattern = pattern if len(example) < self.size else slice(None)
+            self._pattern = pattern if len(example) < self.size else None
+        self._patterns = [
+            (slice(end - len(design), end), select(design, example) if len(design) > 1 else None)
+            for end, design in zip(self.ends, self.designs, strict=True)
+        ]
 
     def at(self, theta: Array) -> Parts:
-        if self.terms == len(self.designs):
-            return parts(self.window, self.log_time, theta[:, None])
-        pieces = zip(self.ends, self._patterns, strict=True)
-        predictors = np.array([theta[end - len(design) : end] @ design for end, design in pieces])
-        return parts(self.window, self.log_time, predictors, self.pattern)
+        predictors = [theta[own] if x is None else theta[own] @ x for own, x in self._patterns]
+        return parts(self.window, self.log_time, predictors, self._pattern)
 
     def slopes(
         self, part: Parts, by_logit: Array, by_area: Array, by_survival: Array

@@ -12,8 +12,8 @@ from bayesepi.results.quantities import natural
 if TYPE_CHECKING:
     from bayesepi.results.fit import Fit
 
-# Differences, in standard errors, that a reader would notice in an estimate and in a limit.
-_ESTIMATE_APART, _LIMIT_APART = 0.25, 0.4
+# Differences, in standard errors, that a reader would notice in an estimate or in a limit.
+_APART = 0.25
 _REASONS = {
     "separation": "the data are separated or flat there, so maximum likelihood has no finite "
     "estimate and the prior bounds the posterior",
@@ -40,9 +40,9 @@ def sentences(fit: "Fit") -> list[str]:
     finite = np.isfinite(estimate)
     estimate, error = np.where(finite, estimate, 0), np.where(finite, error, 1)
     lower, median, upper = (np.quantile(draws, [0.025, 0.5, 0.975], axis=0) - estimate) / error
-    apart = np.abs(median) > _ESTIMATE_APART
+    apart = np.abs(median) > _APART
     if fit.method != "map":
-        apart |= np.maximum(np.abs(lower + 1.96), np.abs(upper - 1.96)) > _LIMIT_APART
+        apart |= np.maximum(np.abs(lower + 1.96), np.abs(upper - 1.96)) > _APART
     # Skew moves the median but not the mode; only a prior moves the mode or narrows the interval.
     pulled = np.abs(description.linear @ fit._mode - estimate) > 0.15 * error
     pulled |= (upper - lower < 0.88 * 3.92) & (fit.method != "map")

@@ -91,13 +91,14 @@ def _edge(durations: Durations) -> float:
 def _verdict(table: pd.DataFrame, error: pd.Series | float) -> pd.DataFrame:
     difference = table.iloc[:, 1] - table.iloc[:, 0]
     p_value = 2 * ndtr(-np.abs(difference / error))
-    # In a national register any difference is significant, so it must also be large enough to matter.
+    # In a national register any difference is significant, so it must also be big enough to matter.
     failed = (p_value < 0.05) & (np.abs(difference) > 0.05 * table.iloc[:, 0])
     status = np.where(np.isnan(p_value), "not assessed", np.where(failed, "failed", "passed"))
     table = table.assign(difference=difference, se=error, p_value=p_value, status=status)
     words = (
-        f"The fits disagree on {listing(table.index[failed])} by more than 5% and more than chance. "
-        "Try another distribution, and look for stockpiling or a change in use near the edge."
+        f"The fits disagree on {listing(table.index[failed])} by more than 5% and more than "
+        "chance. Try another distribution, and look for stockpiling or a change in use near the "
+        "edge."
         if failed.any()
         else "No difference is both above 5% and beyond chance."
     )

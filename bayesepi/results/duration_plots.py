@@ -82,7 +82,8 @@ def _calendar(durations: Durations) -> tuple[Any, str]:
         words = "since the last dispensing" if reverse else "to the first dispensing"
         return np.asarray, f"{durations.unit.capitalize()} {words}"
     zero = dates.datestr2num(origin) + reverse if isinstance(origin, str) else origin
-    label = f"{'Date' if isinstance(origin, str) else 'Time'} of the {'last' if reverse else 'first'} dispensing"
+    kind, which = "Date" if isinstance(origin, str) else "Time", "last" if reverse else "first"
+    label = f"{kind} of the {which} dispensing"
     return lambda times: zero + (-1 if reverse else 1) * np.asarray(times), label
 
 

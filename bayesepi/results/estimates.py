@@ -144,7 +144,7 @@ class Estimates(Displayed, ABC):
         return exposure(self._points(1000))
 
     def plot_waiting_times(self) -> "Figure":
-        """The fitted density over the histogram of waiting times, on the calendar if there is one."""
+        """The fitted density over the histogram of waiting times, on the calendar if possible."""
         from bayesepi.results import duration_plots
 
         return duration_plots.waiting_times(self)

@@ -30,7 +30,7 @@ def png(figure: Figure, dpi: int) -> bytes:
 def new_figure(
     height: float, caveat: str | None, rows: int = 1, columns: int = 1, **options: Any
 ) -> tuple[Figure, Any]:
-    """The axes come as a 2-D array. A caveat is printed on the figure, so that it travels with it."""
+    """The axes come as a 2-D array. A caveat is printed on the figure, to travel with it."""
     lines = textwrap.wrap(text(caveat or ""), 115)
     figure = Plot(figsize=(7.2, height + 0.15 * len(lines)), layout="constrained")
     grid = figure.subplots(rows, columns, squeeze=False, **options)

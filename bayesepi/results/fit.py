@@ -149,7 +149,7 @@ class Fit(Estimates):
         """The effect under other priors, beside maximum likelihood.
 
         `priors` maps a label to anything that a model takes as `priors`. The standard panel
-        varies the prior of the exposure alone: sceptical, default, wide, and Jeffreys' if it applies.
+        varies the exposure's prior: sceptical, default, wide, and Jeffreys' if it applies.
         """
         if priors is None and prob == 0.95:
             return self._keep("sensitivity", lambda: sensitivity.panel(self, None, prob))

@@ -78,7 +78,10 @@ def power_scaling(fit: "Fit") -> pd.DataFrame:
     prior, likelihood = (table >= _SENSITIVE).to_numpy().T
     verdicts = np.where(likelihood, "prior and data may conflict", "strong prior, weak data")
     table["diagnosis"] = np.where(prior, verdicts, "the data dominate")
-    words = f"How far each posterior moves when the prior or the likelihood is raised to a power; from {_SENSITIVE} it is sensitive."
+    words = (
+        "How far each posterior moves when the prior or the likelihood is raised to a power; "
+        f"from {_SENSITIVE} it is sensitive."
+    )
     return noted(table, [words, fit._caveat])
 
 

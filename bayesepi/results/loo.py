@@ -45,14 +45,16 @@ class Loo(Displayed):
         if not unreliable:
             return None
         return (
-            f"The estimate is unreliable for {unreliable:,} {self.unit}(s), whose Pareto k is above "
-            f"{MAX_PARETO_K}: each one changes the posterior a great deal. Treat elpd as rough."
+            f"The estimate is unreliable for {unreliable:,} {self.unit}(s), whose Pareto k is "
+            f"above {MAX_PARETO_K}: each one changes the posterior a great deal. Treat elpd as "
+            "rough."
         )
 
     def _sections(self) -> list[Section]:
         lines = [
             f"elpd {self.elpd:,.1f} (SE {self.se:,.1f}), effective parameters {self.p:.1f}",
-            f"Units: {self._counts.sum():,.0f}, of which {self.uninformative:,} carry no information.",
+            f"Units: {self._counts.sum():,.0f}, of which {self.uninformative:,} carry no "
+            "information.",
             self._warning or f"Every Pareto k is below {MAX_PARETO_K}.",
         ]
         return [Section(f"Leave-one-out cross-validation by {self.unit}", lines)]
@@ -172,6 +174,6 @@ def _require_same_data(name: str, loo: Loo, other_name: str, other: Loo) -> None
     if differing:
         raise ModelError(
             f"`{name}` and `{other_name}` are fits of different data: they differ in "
-            f"{listing(differing, quote='')}. Fit both to the same rows in the same order; if rows with "
-            "missing values were dropped, drop them from the table first."
+            f"{listing(differing, quote='')}. Fit both to the same rows in the same order; if rows "
+            "with missing values were dropped, drop them from the table first."
         )

@@ -114,7 +114,7 @@ class MaximumLikelihood(Estimates):
         return pd.DataFrame(matrix, names, names.rename(None))
 
     def interval(self, method: str = "wald", prob: float = 0.95) -> pd.DataFrame:
-        """Wald or profile-likelihood limits. A limit that does not exist or was not found is NaN."""
+        """Wald or profile-likelihood limits. One that does not exist or was not found is NaN."""
         names = self._description.names
         return pd.DataFrame(self._limits(method, prob)[: len(names)], names, ["lower", "upper"])
 

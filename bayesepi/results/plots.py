@@ -156,18 +156,16 @@ def prior_posterior(fit: "Fit", terms: list[str] | None) -> Figure:
         where = expit(points) if term.scale == "share" else np.exp(np.clip(points, -200, 200))
         bounds = fit._prior.support[:, place]
         density = gaussian_kde(values)(points) * (bounds[0] <= points) * (points <= bounds[1])
-        axes.fill_between(where, density, color=BLUE, alpha=0.55, linewidth=0, label="Posterior")
+        stretch = 1 / (expit(points) * expit(-points)) if term.scale == "share" else 1
+        axes.fill_between(
+            where, density * stretch, color=BLUE, alpha=0.55, linewidth=0, label="Posterior"
+        )
         prior, label = _prior_density(fit, place, points, density.max())
-        axes.plot(where, prior, color=ORANGE, label=label)
+        axes.plot(where, prior * stretch, color=ORANGE, label=label)
         axes.set(yticks=[], ylim=(0, None))
         axes.spines["left"].set_visible(False)
         if term.scale == "share":
-            axes.set_xscale("logit")
-            axes.xaxis.set_major_formatter(lambda value, _: f"{value:.3g}")
-            axes.xaxis.set_minor_formatter(
-                lambda value, _: f"{value:.3g}" if high - low < 1 else ""
-            )
-            axes.set_xlabel(text(f"{name}, as a share"))
+            axes.set(xlabel=text(f"{name}, as a share"), xlim=where[[0, -1]])
         else:
             ratio_axis(axes, where[0], where[-1], f"{name}, as {_AS[term.scale]}")
         if term.scale == "ratio":

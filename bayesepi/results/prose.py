@@ -30,7 +30,8 @@ def headline(result: Fit | MaximumLikelihood) -> list[str]:
             continue
         kind = "credible" if isinstance(result, Fit) else "confidence"
         interval = f"95% {kind} interval {number(lower)} to {number(upper)}"
-        words = f"{subject} is {number(estimate)}{unit} ({'no interval' if np.isnan(lower) else interval})"
+        interval = "no interval" if np.isnan(lower) else interval
+        words = f"{subject} is {number(estimate)}{unit} ({interval})"
         above = summary.loc[name].get("prob_above_1", np.nan)
         chance = (
             ""
@@ -86,6 +87,7 @@ def methods(result: Fit | MaximumLikelihood, analysed: pd.Series) -> str:
     )
     return (
         f"{opening} Priors on the log scale were: {prior_words}.{rest} The posterior was computed "
-        f"by {result._method_phrase()}; checks: {listing(checked, quote='')}. We report {reported}, "
-        f"beside maximum-likelihood estimates with Wald intervals.{robust} {result.fallback or ''}"
+        f"by {result._method_phrase()}; checks: {listing(checked, quote='')}. We report "
+        f"{reported}, beside maximum-likelihood estimates with Wald intervals.{robust} "
+        f"{result.fallback or ''}"
     ).strip()

@@ -71,7 +71,8 @@ def read(path: Path) -> Fit:
     if not path.is_file():
         raise DataError(f"There is no saved fit at {path}. Check the name and the folder.")
     damaged = DataError(
-        f"{path} is damaged, or is not a fit saved by bayesepi. Restore it from a copy, or fit again."
+        f"{path} is damaged, or is not a fit saved by bayesepi. Restore it from a copy, or fit "
+        "again."
     )
     try:
         with xr.open_datatree(path, engine="h5netcdf") as tree:

@@ -167,8 +167,8 @@ def test_maximum_likelihood_never_imports_pymc():
         "import sys, bayesepi as be; assert 'pandas' not in sys.modules\n"
         "from bayesepi.catalogue import model_folder\n"
         "data = be.read_table(model_folder('conditional-logit') / 'data.csv')\n"
-        "model = be.ConditionalLogit('case ~ des', data, strata='set', priors=be.Prior.from_ratio(1, 9))\n"
-        "print(model, model.fit_mle(firth=True))\n"
+        "model = be.ConditionalLogit('case ~ des', data, strata='set', "
+        "priors=be.Prior.from_ratio(1, 9))\nprint(model, model.fit_mle(firth=True))\n"
         "sys.exit(any(name in sys.modules for name in ('pymc', 'pytensor', 'arviz', 'nutpie')))"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0

@@ -61,7 +61,7 @@ class _Period:
 
 
 def _survival(times: Array, event: Array, grid: Array, side: str) -> Array:
-    """Kaplan and Meier's estimate at each time of the grid ("right"), or just before it ("left")."""
+    """The Kaplan-Meier estimate at each time of the grid ("right"), or just before it ("left")."""
     moments, which = np.unique(times, return_inverse=True)
     at_risk = np.bincount(which)[::-1].cumsum()[::-1]
     curve = np.cumprod(1 - np.bincount(which, event) / at_risk)
@@ -103,8 +103,9 @@ def bias_table(
     columns = [*keys, "prior_ratio", "perr", "true_ratio", "lower", "upper", "bias"]
     note = (
         "`true_ratio` is the effect that would give the observed PERR, with its 95% limits mapped "
-        "likewise; `bias` is log PERR less its log. A row is plausible only if its `prior_ratio` is "
-        f"near the observed {summary.loc[f'prior.{name}', 'mle']:.3g}. Measured covariates are not modelled."
+        "likewise; `bias` is log PERR less its log. A row is plausible only if its `prior_ratio` "
+        f"is near the observed {summary.loc[f'prior.{name}', 'mle']:.3g}. Measured covariates are "
+        "not modelled."
     )
     return noted(pd.DataFrame(rows, columns=columns).set_index(keys), [note])
 

@@ -37,9 +37,10 @@ def compare_perr_methods(model: PriorEventRateRatio, prob: float) -> pd.DataFram
     }
     events = model.event_counts()["events"]
     notes = [
-        f"Hazard ratios for `{name}`, with Wald limits (sandwich for PERR). Cox is the study period "
-        "alone, unadjusted. Pairwise Cox is without the covariates, and equals PERR-ALT if there "
-        "are none. Hidden differences bias PERR toward 1; the paired analyses pay in precision.",
+        f"Hazard ratios for `{name}`, with Wald limits (sandwich for PERR). Cox is the study "
+        "period alone, unadjusted. Pairwise Cox is without the covariates, and equals PERR-ALT if "
+        "there are none. Hidden differences bias PERR toward 1; the paired analyses pay in "
+        "precision.",
         "Events: "
         + "; ".join(f"{arm}, {period}: {count:,}" for (arm, period), count in events.items())
         + ".",

@@ -1,0 +1,51 @@
+# Each target makes its own environment. Choose another Python with PYTHON=/path/to/python.
+PYTHON ?= python3
+VENV ?= .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
+BIN = $(VENV)/bin
+
+.PHONY: demo test test-slow notebooks lint package lowest benchmark
+
+demo: $(VENV)/has-package
+	$(BIN)/bayesepi run models/conditional-logit/spec.toml
+
+test: $(VENV)/has-test
+	$(BIN)/pytest -n auto --dist worksteal
+
+test-slow: $(VENV)/has-test
+	$(BIN)/pytest -n auto -m slow
+
+notebooks: $(VENV)/has-test
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pytest -n auto -m notebook
+
+lint: $(VENV)/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Builds the distributions and runs every example from the wheel. FROM=git installs this commit.
+package:
+	bash .ci/check-package $(PYTHON) $(FROM)
+
+# The tests, with the oldest version of each dependency that pyproject.toml allows.
+lowest: $(VENV)/has-lint
+	$(BIN)/uv venv --clear --python $(BIN)/python .venv-lowest
+	$(BIN)/uv pip install --python .venv-lowest/bin/python --resolution lowest-direct --compile-bytecode --editable '.[test]'
+	.venv-lowest/bin/pytest -n auto --dist worksteal
+
+benchmark: $(VENV)/has-benchmark
+	$(BIN)/python -m tests.benchmarks.peers
+	$(BIN)/python -m tests.benchmarks.scale
+	$(BIN)/python -m tests.benchmarks.registers
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "bayesepi needs Python 3.11 or later: make PYTHON=...")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-package: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	@touch $@
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	@touch $@ $(VENV)/has-package

@@ -1,0 +1,78 @@
+"""The code in the manual runs, its links lead somewhere, and the notebooks execute."""
+
+import re
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("models/**/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+
+
+def name(path):
+    return path.relative_to(ROOT).as_posix()
+
+
+def code_of(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def prose_of(page):
+    if page.suffix == ".ipynb":
+        return "\n".join(
+            c.source for c in nbformat.read(page, 4).cells if c.cell_type == "markdown"
+        )
+    return re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=name)
+def test_the_code_runs_without_a_warning(page, tmp_path, monkeypatch):
+    (tmp_path / "models").symlink_to(ROOT / "models")
+    monkeypatch.chdir(tmp_path)
+    variables = {}
+    for block in code_of(page):
+        exec(compile(block, name(page), "exec"), variables)
+    assert "be" in variables or "bayesepi" in "".join(code_of(page))
+
+
+@pytest.mark.parametrize("page", PAGES + NOTEBOOKS, ids=name)
+def test_links(page):
+    for link in re.findall(r"\]\(([^)\s]+)\)", re.sub(r"`[^`]*`", "", prose_of(page))):
+        if link.startswith("http"):
+            continue
+        file, _, anchor = link.partition("#")
+        target = page.parent / file if file else page
+        assert target.exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", prose_of(target), re.MULTILINE)
+            assert anchor in [
+                re.sub(r"[^\w\- ]", "", h.lower()).replace(" ", "-") for h in headings
+            ], link
+
+
+def test_the_readme_lists_every_page_and_the_api_page_every_name():
+    from tests.test_public_interface import interface
+
+    readme, api = (ROOT.joinpath(page).read_text("utf-8") for page in ("README.md", "docs/api.md"))
+    assert [name(page) for page in ROOT.glob("docs/*.md") if f"({name(page)})" not in readme] == []
+    names = {
+        re.split(r"[( ]", line)[0].split(".")[-1]
+        for line in interface()
+        if not line.startswith("bayesepi ")
+    }
+    assert sorted(each for each in names if each not in api) == []
+
+
+@pytest.mark.notebook
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=name)
+def test_a_notebook_executes_with_no_warning_from_a_dependency(path, tmp_path):
+    notebook = nbformat.read(path, 4)
+    assert any(cell.get("outputs") for cell in notebook.cells), "commit it with its outputs"
+    assert path.stat().st_size < 400_000
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    warned = "".join(output.text for output in outputs if output.get("name") == "stderr")
+    assert set(re.findall(r"\w*Warning\b", warned)) <= {"StudyWarning", "SeparationWarning"}
