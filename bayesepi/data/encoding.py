@@ -139,7 +139,7 @@ class Encoding:
                         "to estimate. Remove it from the formula."
                     )
         for code, (_, state) in self._spec.encoder_state.items():
-            contrasts = getattr(state.get("contrasts"), "contrasts", None)
+            contrasts: Any = getattr(state.get("contrasts"), "contrasts", None)
             if hasattr(contrasts, "base"):
                 levels = state["categories"]
                 base = contrasts.base if contrasts.base in levels else levels[0]

@@ -95,7 +95,9 @@ class Table:
             kind: values if remaining is None else values[remaining]
             for kind, values in self._tallies.items()
         }
-        tally = {"rows": len(self) if remaining is None else np.count_nonzero(remaining)}
+        tally: dict[str, Any] = {
+            "rows": len(self) if remaining is None else np.count_nonzero(remaining)
+        }
         counts = kept.pop("counts", None)
         if counts is not None:
             tally["people"] = counts.sum()

@@ -48,7 +48,7 @@ class Design(Displayed):
         priors: Priors,
         *,
         units: Units | str,
-        outcome: Sequence[Array],
+        outcome: Sequence[Any],
         score_variance: Callable[[Array], Array] | None = None,
         exposure: Callable[[Array], pd.Series] | None = None,
         **described: Any,

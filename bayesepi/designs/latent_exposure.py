@@ -191,7 +191,7 @@ def _require_users(table: Table, name: str, y: Array, user: Array, waits: Array)
                 f"estimated. Check `{name}`, `window` and the drugs that were selected."
             )
     if beyond := np.count_nonzero(~np.isnan(waits) & ~user):
-        table.record("Dispensings beyond the window count as none", recoded=beyond)
+        table.record("Dispensings beyond the window count as none", recoded=int(beyond))
 
 
 def _record_informative(table: Table, y: Array, user: Array, sets: Array) -> None:

@@ -48,7 +48,7 @@ class Races:
             kept = np.bincount(owners, minlength=self.units.size) > 0
             if kept.sum() < left:
                 table.record(step, kept[self._people])
-            left = kept.sum()
+            left = int(kept.sum())
         require_estimable(
             terms,
             likelihood.at_start.information.head,

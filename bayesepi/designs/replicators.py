@@ -54,7 +54,9 @@ def for_sets(
     varied = sum(rows.any() for rows in kinds.values()) > 1
     groups = {label: exposed, **_quarters(x[place], name)}
     groups |= {
-        f"{label}, in sets of {k}{'+' * (k == 3)} such": rows for k, rows in kinds.items() if varied
+        f"{label}, in sets with {k}{'+' * (k == 3)} exposed": rows
+        for k, rows in kinds.items()
+        if varied
     }
 
     def draw(theta: Array, rng: np.random.Generator) -> Array:

@@ -59,7 +59,7 @@ def _days(values: pd.Series, name: str) -> Array:
     moments = values.to_numpy()
     if moments.dtype.kind != "M":
         moments = as_dates(values, name).to_numpy()
-    ticks_a_day = np.timedelta64(1, "D") // np.timedelta64(1, np.datetime_data(moments.dtype)[0])
+    ticks_a_day = np.array(["1970-01-02"], dtype=moments.dtype).view(np.int64)[0]
     days = (moments.view(np.int64) // ticks_a_day).astype(float)
     days[np.isnat(moments)] = np.nan
     return days

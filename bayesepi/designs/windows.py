@@ -149,7 +149,7 @@ def _directions(values: Array, now: Array, before: Array, people: Array) -> dict
         means = [
             np.bincount(people, values * rows) / np.bincount(people, rows) for rows in (now, before)
         ]
-    same = np.isclose(*means)
+    same = np.isclose(means[0], means[1])
     return {
         "current above the reference mean": int(((means[0] > means[1]) & ~same).sum()),
         "current below the reference mean": int(((means[0] < means[1]) & ~same).sum()),

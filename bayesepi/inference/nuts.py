@@ -24,11 +24,22 @@ class Effort(NamedTuple):
 
 # Whitening leaves the warm-up little to learn, so it can be short.
 USUAL = Effort(tune=200, target_accept=0.8, thin=1)
+BRISK = Effort(tune=100, target_accept=0.65, thin=1)
 CAREFUL = Effort(tune=1000, target_accept=0.97, thin=3)
 
 # Below this much work per gradient, threads lose more waiting for the interpreter than they gain.
 _WORK_FOR_THREADS = 300_000
 _STATS = {"energy": "energy", "n_steps": "n_steps", "step_size": "step_size", "depth": "tree_depth"}
+
+
+def first_effort(posterior: Posterior) -> Effort:
+    """A posterior that is all but normal has no narrow corner, and so can take longer steps."""
+    centre = posterior.centre
+    white = 1.5 * np.random.default_rng(0).normal(size=(20, posterior.size))
+    curvature = centre.evaluation.information
+    points = centre.point + curvature.colour(white)
+    pulls = np.array([curvature.whiten_gradient(posterior.evaluate(p).gradient) for p in points])
+    return BRISK if np.linalg.norm(pulls + white) < 0.2 * np.linalg.norm(white) else USUAL
 
 
 def run_nuts(

@@ -82,13 +82,17 @@ class Profile:
             return self._at(value) - target
 
         spread = np.sqrt(self._hold @ self._optimum.evaluation.information.solve(self._hold))
-        step = min(spread, 1.0)
+        step = min(float(spread), 1.0)
         near = 0.0 if sign else float(self._hold @ self._optimum.point)
-        inside = not sign or height(near) > 0
+        level = height(near) if sign else self._optimum.evaluation.value - target
+        inside = level > 0
         for _ in range(14):
             far = near + (side if inside else -side) * step
-            if (height(far) > 0) != inside:
+            previous, level = level, height(far)
+            if (level > 0) != inside:
                 return float(brentq(height, near, far, xtol=1e-9 * step))
+            if inside and step > 8 and not sign and abs(level - previous) < 1e-4:
+                return side * np.inf  # A share has reached its boundary, still within the limit.
             near, step = far, 2 * step
         raise _NoProfile
 

@@ -36,7 +36,8 @@ def sample_posterior(
     *nuts_seeds, laplace_seed = np.random.SeedSequence(seed).generate_state(3).tolist()
     reason = ""
     if method == "nuts":
-        for effort, own_seed in zip((nuts.USUAL, nuts.CAREFUL), nuts_seeds, strict=True):
+        efforts = nuts.first_effort(posterior), nuts.CAREFUL
+        for effort, own_seed in zip(efforts, nuts_seeds, strict=True):
             try:
                 sample = nuts.run_nuts(posterior, draws, chains, own_seed, effort, progress)
             except Exception as error:  # Whatever stopped the sampler, the mode may still serve.

@@ -115,7 +115,7 @@ def impossible(theta: Array, information: Information) -> Evaluation:
 
 def softplus(x: Array) -> Array:
     """log(1 + exp(x)), several times faster than `np.logaddexp`."""
-    if x.size and x.max() < 700:
+    if (x.max(initial=0) if x.ndim else x) < 700:
         return np.log1p(np.exp(x))
     return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
 

@@ -162,7 +162,7 @@ DISTRIBUTIONS: dict[str, Distribution] = {
 
 def _log_normal_cdf(z: Array) -> Array:
     """To an absolute 1e-16, and twice as fast as `log_ndtr` unless some value needs that."""
-    return np.log(special.ndtr(z)) if z.min() > -30 else special.log_ndtr(z)
+    return np.log(special.ndtr(z)) if (z.min() if z.ndim else z) > -30 else special.log_ndtr(z)
 
 
 def _with_slope(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:
@@ -175,7 +175,7 @@ def _log_upper_gamma(shape: Array, x: Array) -> Array:
     shape, x = np.broadcast_arrays(shape, x)
     upper = special.gammaincc(shape, x)
     far = upper < 1e-250
-    value = np.log(np.where(far, 1.0, upper))
+    value = np.asarray(np.log(np.where(far, 1.0, upper)))
     if far.any():
         # Legendre's continued fraction, which converges in a few terms this far out.
         a, z = shape[far], x[far]

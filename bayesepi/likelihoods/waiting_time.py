@@ -96,7 +96,7 @@ class Cells:
         self.ends = np.cumsum([len(design) for design in designs])
         self.terms = int(self.ends[-1])
 
-        # Each parameter is computed once for each pattern of covariates, or once for all.
+        # Each parameter is computed once for each pattern of covariates, or as one number.
         self._pattern, example = None, np.zeros(1, dtype=np.intp)
         if covariates:
             example, pattern = distinct(*(design for design in self.designs if len(design) > 1))
@@ -107,7 +107,9 @@ class Cells:
         ]
 
     def at(self, theta: Array) -> Parts:
-        predictors = [theta[own] if x is None else theta[own] @ x for own, x in self._patterns]
+        predictors = [
+            theta[own.start] if x is None else theta[own] @ x for own, x in self._patterns
+        ]
         return parts(self.window, self.log_time, predictors, self._pattern)
 
     def slopes(

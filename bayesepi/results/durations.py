@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from bayesepi.likelihoods.information import Array
 from bayesepi.likelihoods.waiting_time import Window
 from bayesepi.results.quantities import Quantities, joined, log_odds
 
-At = Mapping[str, Any] | pd.DataFrame | None
+At: TypeAlias = Mapping[str, Any] | pd.DataFrame | None
 _CELLS = 2_000_000
 
 

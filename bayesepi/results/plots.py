@@ -1,6 +1,6 @@
 """Plots of coefficients, priors, chains and predictive checks."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from scipy.special import expit
 
 from bayesepi.errors import ModelError, suggestion
 from bayesepi.likelihoods.information import Array
+from bayesepi.results import sensitivity
 from bayesepi.results.display import percent
 from bayesepi.results.figures import (
     BLUE,
@@ -27,6 +28,14 @@ from bayesepi.results.quantities import natural
 if TYPE_CHECKING:
     from bayesepi.results.fit import Fit
     from bayesepi.results.maximum_likelihood import MaximumLikelihood
+
+
+_ABOVE: dict[str, Any] = {
+    "loc": "outside upper center",
+    "ncols": 3,
+    "frameon": False,
+    "fontsize": 9,
+}
 
 
 class _Intervals(NamedTuple):
@@ -53,24 +62,30 @@ def forest(mle: "MaximumLikelihood", fit: "Fit | None", prob: float) -> Figure:
         label = "Posterior mode" if fit.method == "map" else "Posterior"
         series.insert(0, _Intervals(label, BLUE, fit.summary(prob).to_numpy()[:, :3]))
 
-    # Without a ratio among its terms, a model's answer is its durations.
+    # A model without an exposure shows its durations, or its odds.
     ratios = np.equal(quantities.scales, "ratio")
     names = np.array(quantities.names)
-    shown = ratios if ratios.any() else np.char.startswith(names, "duration_")
+    ratios &= description.focus[0] in description.names
+    shown = (
+        ratios
+        if ratios.any()
+        else np.equal(quantities.scales, "odds") | np.char.startswith(names, "duration_")
+    )
     series = [
         s._replace(values=s.values[shown]) for s in series if not np.isnan(s.values[shown]).all()
     ]
     figure, grid = new_figure(1.3 + 0.5 * shown.sum(), None if fit is None else fit._caveat)
     what = description.ratio.capitalize() if description.durations is None else "Ratio"
-    what = what if ratios.any() else f"Duration in {mle._durations.unit}"
+    if not ratios.any():
+        what = f"Duration in {description.durations.unit}" if description.durations else "Odds"
     _draw_intervals(
         grid[0, 0],
         names[shown].tolist(),
         series,
         f"{what}, with {percent(prob)} limits",
-        ratios.any(),
+        bool(ratios.any()),
     )
-    figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=9)
+    figure.legend(**_ABOVE)
     return figure
 
 
@@ -146,7 +161,7 @@ def prior_posterior(fit: "Fit", terms: list[str] | None) -> Figure:
     description, draws = fit._description, fit.draws
     default = [name for name in description.focus if name in draws] or list(draws)[:6]
     names = _chosen(fit, terms, default)
-    figure, grid = new_figure(0.5 + 1.9 * len(names), fit._caveat, len(names))
+    figure, grid = new_figure(0.9 + 1.9 * len(names), fit._caveat, len(names))
     for axes, name in zip(grid[:, 0], names, strict=True):
         place, values = description.names.get_loc(name), draws[name].to_numpy()
         term = description.terms[place]
@@ -170,7 +185,7 @@ def prior_posterior(fit: "Fit", terms: list[str] | None) -> Figure:
             ratio_axis(axes, where[0], where[-1], f"{name}, as {_AS[term.scale]}")
         if term.scale == "ratio":
             axes.axvline(1, color=GREY, linewidth=0.8, linestyle="--")
-    grid[0, 0].legend(frameon=False, fontsize=9)
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), **_ABOVE)
     return figure
 
 
@@ -182,8 +197,12 @@ def _prior_density(fit: "Fit", place: int, points: Array, peak: float) -> tuple[
 
     prior = fit._prior
     if prior.jeffreys:
-        # It has no marginal in closed form, and a saved fit has no rows from which to compute one.
-        return np.full(len(points), np.nan), "Jeffreys' prior depends on the data: not drawn"
+        try:
+            grid, curve = sensitivity.jeffreys_slice(fit, place)
+        except ModelError:
+            return np.full(len(points), np.nan), "Jeffreys' prior was not saved for this term"
+        label = "Jeffreys' prior" + (", other terms at their mode" if len(prior.terms) > 1 else "")
+        return 0.5 * peak * np.interp(points, grid, curve, np.nan, np.nan), f"{label} (any height)"
     if not prior.priors[place]._proper:
         return np.where(
             points >= prior.support[0, place], 0.1 * peak, 0
@@ -240,7 +259,7 @@ def predictive_check(fit: "Fit", table: pd.DataFrame, kind: str) -> Figure:
     label_rows(axes, list(table.index))
     axes.tick_params(axis="y", labelsize=9)
     axes.set_xlabel("Count, less the median of the simulated counts")
-    figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize=9)
+    figure.legend(**_ABOVE)
     return figure
 
 

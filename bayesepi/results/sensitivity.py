@@ -11,6 +11,7 @@ from scipy.special import ndtri, softmax
 from bayesepi.errors import ModelError, require_between, suggestion
 from bayesepi.inference.joint_prior import JointPrior, Priors
 from bayesepi.inference.priors import Prior
+from bayesepi.likelihoods.information import Array
 from bayesepi.results.display import noted, number, percent
 from bayesepi.results.quantities import natural
 from bayesepi.results.reweighting import draws_under
@@ -148,3 +149,25 @@ def _tipping_sd(fit: "Fit", name: str, tail: float) -> float:
     raise ModelError(
         f"The tipping point of `{name}` was not found: the refits that it needs failed."
     )
+
+
+def jeffreys_slice(fit: "Fit", place: int) -> Array:
+    """Coefficients, and Jeffreys' relative density at them with the other terms at their mode.
+
+    Its marginal has no closed form, so this is what a plot can show of it.
+    """
+
+    def compute() -> Array:
+        study, to_coef = fit._require_study("Jeffreys' prior"), fit._description.to_coef
+        values = np.append(fit._theta @ to_coef[place], 0)
+        grid = np.linspace(
+            values.min() - np.ptp(values) / 2, values.max() + np.ptp(values) / 2, 101
+        )
+        points = np.tile(study.optimum(firth=True).point, (len(grid), 1))
+        points[:, place] += (grid - to_coef[place] @ fit._mode) / to_coef[place, place]
+        logs = np.array(
+            [study.likelihood.evaluate(p).information.log_determinant() for p in points]
+        )
+        return np.array([grid, np.exp((logs - logs.max()) / 2)])
+
+    return fit._keep(f"jeffreys {place}", compute)

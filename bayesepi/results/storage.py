@@ -6,6 +6,7 @@ import json
 import warnings
 import zlib
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,7 @@ from bayesepi.results.fit import Fit
 from bayesepi.results.idata import build_idata
 from bayesepi.results.loo import Loo, UnitValues
 from bayesepi.results.maximum_likelihood import Maximum, MaximumLikelihood
+from bayesepi.results.sensitivity import jeffreys_slice
 
 FORMAT_VERSION = 1
 # The only classes that a file can name. Their fields are the format: a field that is renamed or
@@ -103,6 +105,9 @@ def _run_standard_analyses(fit: Fit) -> None:
     fit.summary()
     analyses: list[Any] = [fit.prior_sensitivity, fit.tipping_point, fit.power_scaling]
     analyses += [fit.predictive_check, lambda: fit.predictive_check("prior"), fit.compare_with_mle]
+    if fit._prior.jeffreys:
+        places = fit._description.names.get_indexer(fit._description.focus)
+        analyses += [partial(jeffreys_slice, fit, place) for place in places]
     study = fit._study
     if study and (
         isinstance(study.units, str) or UnitValues(study).size <= _MOST_UNITS_FOR_UNASKED_LOO

@@ -208,7 +208,7 @@ def _prior(table: dict[str, Any]) -> Prior | None:
 
 def _dotted(table: dict[str, Any]) -> dict[str, Any]:
     """TOML reads the unquoted term mu.Intercept as a table within a table."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         nested = (
             isinstance(value, dict) and value and all(isinstance(v, dict) for v in value.values())

@@ -29,11 +29,13 @@ def conditional_firth(data):
     return {"estimates": model.fit_mle(firth=True).coef}
 
 
+def conditional_model(data):
+    prior = be.Prior("Normal", sigma=2)
+    return be.ConditionalLogit(_formula(data), data, strata="set", priors=prior)
+
+
 def conditional_nuts(data):
-    model = be.ConditionalLogit(
-        _formula(data), data, strata="set", priors=be.Prior("Normal", sigma=2)
-    )
-    return _posterior(model.fit(random_seed=1), terms(data))
+    return _posterior(conditional_model(data).fit(random_seed=1), terms(data))
 
 
 def statsmodels(data):

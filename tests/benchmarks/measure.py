@@ -10,7 +10,7 @@ import tempfile
 import time
 from pathlib import Path
 
-_ABSENT, _REPEATS, _ENOUGH_SECONDS = 3, 7, 10
+_ABSENT, _ENOUGH_SECONDS = 3, 10
 _ROOT = Path(__file__).parents[2]
 
 
@@ -29,7 +29,7 @@ def run(command, threads):
     )
 
 
-def measure(contestant, data, threads):
+def measure(contestant, data, threads, repeats=7):
     """The best and the first time, peak memory and the answers; None if the peer is absent.
 
     A name that starts with "R:" is in peers.R, and any other in contestants.py.
@@ -38,11 +38,18 @@ def measure(contestant, data, threads):
         path = Path(folder) / "table"
         if not contestant.startswith("R:"):
             data.to_pickle(path)
-            command = [sys.executable, "-m", "tests.benchmarks.measure", contestant, path]
+            command = [
+                sys.executable,
+                "-m",
+                "tests.benchmarks.measure",
+                contestant,
+                path,
+                str(repeats),
+            ]
         elif shutil.which("Rscript"):
             data.to_numpy(float).T.tofile(path)
             script = Path(__file__).with_name("peers.R")
-            command = ["Rscript", script, contestant[2:], path, ",".join(data), str(_REPEATS)]
+            command = ["Rscript", script, contestant[2:], path, ",".join(data), str(repeats)]
         else:
             return None
         finished = run(command, threads)
@@ -54,7 +61,7 @@ def measure(contestant, data, threads):
     return {key: value if key in ("estimates", "sd") else value[0] for key, value in result.items()}
 
 
-def _time_here(name, path):
+def _time_here(name, path, repeats):
     import numpy as np
     import pandas as pd
 
@@ -62,7 +69,9 @@ def _time_here(name, path):
 
     data, seconds = pd.read_pickle(path), []
     # The first run pays for imports, and is reported apart. A slow one is not repeated for that.
-    while len(seconds) < _REPEATS and (sum(seconds[1:]) < _ENOUGH_SECONDS and sum(seconds) < 90):
+    while len(seconds) < int(repeats) and (
+        sum(seconds[1:]) < _ENOUGH_SECONDS and sum(seconds) < 90
+    ):
         start = time.perf_counter()
         try:
             result = getattr(contestants, name)(data)

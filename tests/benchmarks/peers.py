@@ -74,7 +74,7 @@ RACES = {
     ),
     "joint-full": Race(
         "The same with 30 confounders and 8 duration covariates",
-        lambda: tables.latent(39_119, controls_per_case=10, confounders=30, duration_covariates=8),
+        tables.published_application,
         "joint",
         {"row_by_row": 3},
     ),
@@ -116,7 +116,7 @@ def rows(race, threads):
     for peer, target in race.targets.items():
         theirs, cells = (
             measure(peer, data, threads),
-            [race.work, cost(ours), f"{ours['first']:.2g} s", peer],
+            [race.work, cost(ours), f"{ours['first']:.3g} s", peer],
         )
         if theirs is None:
             yield [*cells, "skipped: not installed", "", "", ""]

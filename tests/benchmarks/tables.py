@@ -1,4 +1,4 @@
-"""Simulated tables for the benchmarks. `share` scales the number of rows."""
+"""Simulated tables for the benchmarks."""
 
 import numpy as np
 import pandas as pd
@@ -17,23 +17,23 @@ def _covariates(rows, terms, rng):
     return columns, sum(b * column for b, column in zip(effects, columns.values(), strict=True))
 
 
-def sets(count, share=1.0):
-    rng, count = np.random.default_rng(1), round(count * share)
+def sets(count):
+    rng = np.random.default_rng(1)
     columns, eta = _covariates(5 * count, 10, rng)
     noisy = (eta + rng.gumbel(size=5 * count)).reshape(count, 5)
     case = (noisy == noisy.max(axis=1, keepdims=True)).ravel()
     return pd.DataFrame({"y": 1 * case, "set": np.arange(5 * count) // 5, **columns}, copy=False)
 
 
-def people(rows, share=1.0):
-    rng, rows = np.random.default_rng(1), round(rows * share)
+def people(rows):
+    rng = np.random.default_rng(1)
     columns, eta = _covariates(rows, 30, rng)
     return pd.DataFrame({"y": 1 * (rng.random(rows) < expit(eta - 2)), **columns}, copy=False)
 
 
-def cohort(rows, share=1.0, whole_days=True):
+def cohort(rows, whole_days=True):
     """Up to ten years of follow-up, with an event in about a third."""
-    rng, rows = np.random.default_rng(1), round(rows * share)
+    rng = np.random.default_rng(1)
     columns, eta = _covariates(rows, 10, rng)
     onset, leaves = rng.exponential(5000 / np.exp(eta)), rng.uniform(0, 3650, rows)
     time = np.minimum(onset, leaves)
@@ -41,20 +41,22 @@ def cohort(rows, share=1.0, whole_days=True):
     return pd.DataFrame({"y": 1 * (onset <= leaves), "time": time, **columns}, copy=False)
 
 
-def periods(count, share=1.0):
-    data = simulation.two_period_study(people=round(count * share), censored=0.3, random_seed=1)
+def periods(count):
+    data = simulation.two_period_study(people=count, censored=0.3, random_seed=1)
     numbers = data.assign(period=1 * (data["period"] == "study")).drop(columns="hidden")
     return numbers.rename(columns={"event": "y"})
 
 
-def latent(count, share=1.0, **options):
-    count = round(count * share)
+def latent(count, **options):
     return simulation.latent_exposure_study(people=count, whole_days=True, random_seed=1, **options)
 
 
-def dispensings(users, share=1.0):
+def published_application():
+    return latent(39_119, controls_per_case=10, confounders=30, duration_covariates=8)
+
+
+def dispensings(users):
     """With gaps of this length, 165,000 people have about 600,000 dispensings in the year."""
-    users = round(users * share)
     return simulation.dispensing_histories(users=users, prevalent=0.56, duration=90, random_seed=1)
 
 
