@@ -53,7 +53,7 @@ def latent(both: pd.DataFrame) -> None:
 
 
 def incidence(both: pd.DataFrame) -> None:
-    titles = {"rmse": "RMSE", "mean_se_over_sd": "Mean SE over SD", "coverage_pct": "Coverage, %"}
+    titles = {"rmse": "RMSE", "relative_bias_pct": "Bias, %", "coverage_pct": "Coverage, %"}
     figure, axes = _figure(1, 3, (11, 4))
     for panel, (measure, title) in zip(axes, titles.items(), strict=True):
         for colour, (method, rows) in zip(
