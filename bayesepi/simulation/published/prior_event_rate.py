@@ -14,7 +14,7 @@ from bayesepi.simulation.running.performance import accuracy, variance
 from bayesepi.simulation.running.replicate import Method, Setting
 from bayesepi.simulation.simulators.two_periods import two_period_study
 
-_COLUMNS = {"person": "person", "time": "time", "period": "period"}
+_COLUMNS: dict[str, Any] = {"person": "person", "time": "time", "period": "period"}
 _HIDDEN_LOG_RATIOS = [-10, -5, -2, 0, 2, 5, 10]
 _BASELINE_SHAPES = {"constant": 1, "rising": 2}
 
