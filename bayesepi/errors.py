@@ -51,6 +51,7 @@ def quiet_dependencies() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
         warnings.simplefilter("ignore", DeprecationWarning)
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
         yield
 
 
@@ -67,7 +68,8 @@ def suggestion(wrong: object, known: Iterable[object]) -> str:
     """A sentence that offers the nearest known name, or else lists the names."""
     names = {str(name).casefold(): str(name) for name in known}
     close = difflib.get_close_matches(str(wrong).casefold(), names, n=1)
-    if close:
+    ending = [name for name in names if name.endswith(f"_{wrong}".casefold())]
+    if close := close or ending:
         return f"Did you mean `{names[close[0]]}`?"
     return f"The choices are {listing(names.values(), most=15)}." if names else ""
 

@@ -78,7 +78,9 @@ def survival(name, t, p):
     if name == "weibull":
         return pt.exp(-pt.exp(pt.exp(p[0]) * (p[1] + np.log(t))))
     if name == "gamma":
-        return pt.gammaincc(pt.exp(p[0]), pt.exp(p[1]) * t)
+        # The power series, because PyTensor 2 only approximates the slope of `gammaincc`.
+        log_x, powers = (p[1] + np.log(t))[..., None], pt.exp(p[0])[..., None] + np.arange(150)
+        return 1 - pt.exp(powers * log_x - pt.exp(log_x) - pt.gammaln(powers + 1)).sum(axis=-1)
     return pt.exp(-pt.exp(p[0]) * t)
 
 

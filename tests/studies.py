@@ -84,14 +84,14 @@ MODELS = {
     "logistic": lambda **o: be.Logistic("case ~ x + z", unmatched(), **o),
     "set intercepts": _with_intercepts,
     "waiting time": lambda **o: be.WaitingTime(
-        dispensings(large_pack_ratio=1.5),
+        dispensings(5000, large_pack_ratio=1.5),
         **YEAR,
         reverse=True,
         formulas={"mu": "C(pack_size)"},
         **o,
     ),
     "index dates": lambda **o: be.WaitingTime(
-        dispensings(start="2012-01-01"), **YEAR, reverse=True, index_dates=2, **o
+        dispensings(5000, start="2012-01-01"), **YEAR, reverse=True, index_dates=2, **o
     ),
     "latent": lambda **o: be.LatentExposure("case ~ 1", latent(), days_since="days_since", **o),
     "matched latent": lambda **o: be.LatentExposure(

@@ -69,6 +69,8 @@ class Encoding:
         self.names = ["Intercept"] * self._intercept + labels
         #: The names of the first term written, which is taken to be the exposure.
         self.first = [n for n, o in zip(labels, owners, strict=True) if o == formula.terms[0]]
+        pairs = zip(labels, owners, strict=True)
+        self.involving_first = [name for name, o in pairs if set(formula.terms[0]) <= set(o)]
         self._require_usable(table)
 
     def column(self, name: str) -> Array:

@@ -1,6 +1,7 @@
 """Reading a formula: its outcome, its terms and the columns they use."""
 
 import ast
+import keyword
 import math
 import re
 from collections.abc import Iterable
@@ -76,7 +77,14 @@ def parse(text: object, columns: Iterable[Any], *, outcome: bool = True) -> Form
 
 def split_sides(text: str) -> tuple[str, str]:
     sides = re.fullmatch(r"((?:`[^`]*`|[^~`])*)~(.*)", text, re.DOTALL)
-    return (sides[1].strip(), sides[2].strip()) if sides else ("", text.strip())
+    left, right = sides.groups() if sides else ("", text)
+
+    def unquoted(quoted: re.Match[str]) -> str:
+        # Inside a function, formulaic garbles a plain name that is needlessly back-quoted.
+        plain = quoted[1].isidentifier() and not keyword.iskeyword(quoted[1])
+        return quoted[1] if plain else quoted[0]
+
+    return left.strip(), re.sub(r"`([^`]*)`", unquoted, right).strip()
 
 
 @lru_cache(maxsize=256)
@@ -91,15 +99,22 @@ def _parse(text: str, outcome: bool) -> Formula:
         raise ModelError(f"Give only the right side of {text!r}, such as {right!r}.")
     try:
         _require_few_products(right)
+        _refuse_idle_powers(right)
         parsed = formulaic.Formula(right, _ordering="none")
         if not isinstance(parsed, formulaic.SimpleFormula):
             raise ModelError(f"The formula {text!r} may have neither `|` nor a second `~`.")
         terms = [tuple(map(_factor, term.factors)) for term in parsed if str(term) != "1"]
-    except (formulaic.errors.FormulaicError, SyntaxError, RecursionError, TypeError) as error:
+    except (
+        formulaic.errors.FormulaicError,
+        SyntaxError,
+        RecursionError,
+        TypeError,
+        IndexError,
+    ) as error:
         reason = str(error).splitlines()[0]
         raise ModelError(
-            f"The formula {text!r} cannot be read: {reason} Put back-quotes around a column name "
-            "that has spaces or signs, as in `age at index`."
+            f"The formula {text!r} cannot be read: {reason} Put arithmetic and comparisons inside "
+            "I(), and back-quotes around a name with spaces or signs, as in `age at index`."
         ) from None
     formula = Formula(text, left.strip("`") or None, tuple(terms), len(terms) < len(parsed))
     if formula.outcome in formula.columns:
@@ -118,6 +133,8 @@ def _factor(factor: Any) -> Factor:
         return column_factor(factor.expr)
     tree, aliases = syntax_tree(factor.expr)
     nodes = list(ast.walk(tree))
+    if any(isinstance(node, ast.BitXor) for node in nodes):
+        raise ModelError(f"Write a power with **, not ^, in `{factor.expr}`.")
     called = [node.func for node in nodes if isinstance(node, ast.Call)]
     for function in called:
         if isinstance(function, ast.Name) and function.id in _OPTIONS_NOT_TERMS:
@@ -147,6 +164,18 @@ def _require_quoted(text: str, columns: Iterable[Any]) -> None:
             raise ModelError(
                 f"The column name {name!r} needs back-quotes in a formula: "
                 f"{text.replace(name, f'`{name}`')}"
+            )
+
+
+def _refuse_idle_powers(right: str) -> None:
+    """To a formula, age^2 and age:age are just age, so the square would vanish unseen."""
+    words = [token.token.strip() for token in tokenize(right)]
+    for before, operator, after in zip(words, words[1:], words[2:], strict=False):
+        power = operator in ("^", "**") and before not in ")]"
+        if power or (operator in (":", "*") and before == after):
+            raise ModelError(
+                f"In a formula, {before}{operator}{after} means just {before}. For a power, write "
+                f"I({before}**{after if power else 2})."
             )
 
 

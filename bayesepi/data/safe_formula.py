@@ -64,6 +64,8 @@ def _check(node: ast.expr, labels: bool = False) -> None:
         case ast.BinOp(op=operator, left=left, right=right) if isinstance(operator, _ARITHMETIC):
             _check(left)
             _check(right)
+        case ast.BinOp(op=ast.BitXor()):
+            raise _Refused("^ for a power, which is written **")
         case ast.Compare(ops=[operator], left=left, comparators=[right]) if isinstance(
             operator, _COMPARISONS
         ):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import stateful_transform
+from formulaic.transforms import TRANSFORMS, stateful_transform
 
 from bayesepi.errors import require_count
 from bayesepi.likelihoods.information import Array
@@ -43,5 +43,21 @@ def formula_functions(counts: Array | None) -> dict[str, Callable[..., Any]]:
             for index, mean in enumerate(_state["means"])
         }
 
+    def centred(spline: str) -> Callable[..., Any]:
+        """These splines span a constant unless constrained, and the model has its own."""
+
+        @stateful_transform
+        def basis(values: Any, *arguments: Any, _state: Any = None, **options: Any) -> Any:
+            options.setdefault("constraints", "center")
+            return TRANSFORMS[spline](values, *arguments, _state=_state, **options)  # type: ignore[operator]
+
+        return basis
+
+    splines = {name: centred(name) for name in ("cr", "cc", "cs")}
     maths = {name: getattr(np, name) for name in ("sqrt", "abs", "log1p", "minimum", "maximum")}
-    return {"quantile_groups": quantile_groups, "quantile_trends": quantile_trends, **maths}
+    return {
+        "quantile_groups": quantile_groups,
+        "quantile_trends": quantile_trends,
+        **splines,
+        **maths,
+    }

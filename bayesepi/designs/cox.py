@@ -72,6 +72,11 @@ class Cox(Design):
         require_estimable(terms, likelihood.at_start.information.head, len(event), constant)
         self._block_arguments, self._times = (matrix.x, risk, ties == "efron"), stop
         self._clusters = None if cluster is None else table.ids(cluster)[0]
+        if self._clusters is not None and self._clusters.max() < len(terms):
+            raise ModelError(
+                f"Robust errors need more clusters than terms, and `{cluster}` has only "
+                f"{self._clusters.max() + 1}. Use it as `strata` instead."
+            )
         self._assemble(
             table,
             likelihood,

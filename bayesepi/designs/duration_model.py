@@ -77,6 +77,8 @@ class DurationModel:
             name: plain(reference[name]) for name in self.columns if name in reference
         }
         self._encodings = [Encoding(f, table, self._reference) for f in self._formulas.values()]
+        for encoding in self._encodings:
+            _require_rowwise(encoding, table)
         self._matrices = [encoding.matrix() for encoding in self._encodings]
         self.designs = [matrix.x for matrix in self._matrices]
         means = 0.0, *self.window.gaps.typical(np.log(length / 5))
@@ -149,6 +151,22 @@ class DurationModel:
             ),
             **fields,
         )
+
+
+def _require_rowwise(encoding: Encoding, table: Table) -> None:
+    """Predictions evaluate the formula on new rows, so a row alone must give the same."""
+    if all(factor.is_column for term in encoding.formula.terms for factor in term):
+        return
+    for row in {
+        int(pick(column)) for column in encoding.columns for pick in (np.argmin, np.argmax)
+    }:
+        alone = np.ravel(encoding.columns_for(table.subset(np.array([row]))))
+        if not np.allclose(alone, [column[row] for column in encoding.columns]):
+            raise ModelError(
+                f"The duration formula {encoding.formula.text!r} uses a summary of its column, "
+                "such as the mean, which would change with the rows predicted for. Use center() or "
+                "scale(), or write the number itself."
+            )
 
 
 def _storable(table: Table, name: str) -> pd.Series:

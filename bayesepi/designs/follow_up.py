@@ -82,17 +82,21 @@ def read_periods(table: Table, period: str, reference: Any) -> pd.Series:
     if reference is not None or values.dtype.kind in "fiubMm":
         return periods
     declared = isinstance(values.dtype, pd.CategoricalDtype)
-    if declared and values.cat.ordered:
-        return periods
     named = [level for level in levels if str(level).strip().casefold() in _EARLIER_WORDS]
-    if len(named) == 1:
+    if declared and values.cat.ordered and (not named or levels[0] in named):
+        return periods
+    if len(named) == 1 and not (declared and values.cat.ordered):
         return as_categories(table, period, named[0])
     # Unordered categories are alphabetical unless someone chose their order.
-    if declared and (levels != sorted(levels, key=str) or all(isinstance(v, int) for v in levels)):
+    if (
+        declared
+        and not named
+        and (levels != sorted(levels, key=str) or all(isinstance(v, int) for v in levels))
+    ):
         return periods
     raise ModelError(
         f"Which of {listing(levels)} in `{period}` is the prior period? It is never guessed from "
-        f"the alphabet. Name it, as in reference={{{period!r}: {levels[0]!r}}}."
+        f"the alphabet. Name it, as in reference={{{period!r}: <the prior one>}}."
     )
 
 

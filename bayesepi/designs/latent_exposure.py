@@ -11,7 +11,7 @@ from bayesepi.designs import replicators
 from bayesepi.designs.base import Design
 from bayesepi.designs.common import Inputs, reference_notes, require_estimable, terms_of
 from bayesepi.designs.duration_model import DurationModel, Formulas, window_concerns
-from bayesepi.errors import DataError, ModelError, require_between
+from bayesepi.errors import DataError, ModelError, require_between, warn
 from bayesepi.inference.joint_prior import Priors
 from bayesepi.inference.terms import Term
 from bayesepi.likelihoods.base import softplus
@@ -179,6 +179,14 @@ def _waiting_times(table: Table, name: str, window: float) -> tuple[Array, bool]
             f"`{name}` is mostly far beyond the window of {window:g}, so the window looks like "
             "years. Give it in the same unit, such as window=365."
         )
+    if np.count_nonzero(seen == 0) > max(10, 0.2 * len(seen)):
+        words = (
+            f"`{name}` is 0 in {np.mean(seen == 0):.0%} of the rows that have it. Zero means a "
+            "dispensing on the index date; leave it missing where there is no dispensing."
+        )
+        if len(seen) == len(days):
+            raise DataError(words)
+        warn(words)
     whole = bool((seen == np.round(seen)).all())
     return days + 0.5 * whole, whole
 

@@ -1,14 +1,17 @@
 """Unmatched case-control studies, and matched ones analysed without conditioning."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from bayesepi.data.encoding import Reference
+from bayesepi.data.formula import Formula
 from bayesepi.data.table import Table
 from bayesepi.designs import replicators
 from bayesepi.designs.base import Design
 from bayesepi.designs.common import Inputs, reference_notes, require_estimable, terms_of
-from bayesepi.errors import DataError, warn
+from bayesepi.errors import DataError, ModelError, warn
 from bayesepi.inference.joint_prior import Priors
 from bayesepi.likelihoods.base import ConcaveLikelihood
 from bayesepi.likelihoods.information import Array
@@ -47,6 +50,7 @@ class Logistic(Design):
         table.begin(cases=inputs.outcome, sets=strata, counts=_frequencies(table, counts))
         table.drop_missing()
         if counts is not None:
+            _refuse_row_summaries(inputs.formula)
             table.keep(table.numbers(counts) > 0, "Without rows whose count is zero")
         y = inputs.cases()
         if strata is not None:
@@ -100,6 +104,16 @@ def _frequencies(table: Table, counts: str | None) -> Array | None:
             f"{values[wrong][0]:g}. Sampling weights are not supported."
         )
     return values
+
+
+def _refuse_row_summaries(formula: Formula) -> None:
+    summarising = r"\b(center|scale|standardize|poly|mean|median|std|(bs|cr|cc|cs)(?!.*knots))\("
+    for factor in (factor for term in formula.terms for factor in term if not factor.is_column):
+        if re.search(summarising, factor.code):
+            raise ModelError(
+                f"`{factor.code}` summarises rows, and with `counts` a row is not a person. Give "
+                "the numbers yourself, as in I((age - 60) / 10) or a spline's `knots`."
+            )
 
 
 def _keep_mixed_sets(table: Table, y: Array, strata: str) -> None:

@@ -25,7 +25,7 @@ def compare_matched(
     term = model._study.description.focus[0] if term is None else term
     if term not in model.terms:
         raise ModelError(f"`{term}` is not a term. {suggestion(term, model.terms)}")
-    times = [time] if isinstance(time, str) else list(time or ())
+    times = [] if time is None else np.atleast_1d(time).tolist()
     if len(times) > 2 or (matched and not times):
         raise ModelError("Breaking the matching needs `time`: one or two matching variables.")
     inputs = model._inputs

@@ -92,6 +92,7 @@ class PriorEventRateRatio(Design):
 
         notes = [f"The prior period is `{period}` = {labels[0]}, and the study period {labels[1]}."]
         first, matrix = encoding.first, self._matrix
+        self._modifiers = [name for name in encoding.involving_first if name not in first]
         if method == "original":
             self._x, terms = _two_cox_fits(matrix, first, self._later)
             self._risk = RiskSets(self._times, self._event, strata=self._later.astype(np.intp))
@@ -210,7 +211,10 @@ def _arms(inputs: Inputs, encoding: Encoding, person: str) -> tuple[Array, list[
         )
     arm = (np.arange(1, len(columns) + 1) @ columns).astype(np.intp)
     require_constant_within(inputs.table, arm, person, f"The treated group, `{encoding.first[0]}`,")
-    return arm, ["untreated", *(encoding.first if len(columns) > 1 else ["treated"])]
+    factor, _, level = encoding.first[0].partition("[")
+    if level and factor in encoding.references:
+        return arm, [f"{factor}[{encoding.references[factor]}]", *encoding.first]
+    return arm, ["untreated", "treated"] if len(columns) == 1 else ["reference", *encoding.first]
 
 
 def _events_by_arm(

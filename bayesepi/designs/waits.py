@@ -28,7 +28,14 @@ class Clock(NamedTuple):
         if any(numeric) != all(numeric):
             raise ModelError("`start` and `end` must both be dates, or both be numbers.")
         edges = pd.Series([start, end], dtype=object)
-        low, high = edges.astype(float) if all(numeric) else _days(edges, "start` or `end")
+        try:
+            low, high = edges.astype(float) if all(numeric) else _days(edges, "start")
+        except DataError:
+            raise ModelError(
+                f"`start` ({start!r}) and `end` ({end!r}) are not both unambiguous dates. Write "
+                "them "
+                'year first, as in "2020-02-01".'
+            ) from None
         if not (np.isfinite(high - low) and high > low):
             raise ModelError(f"The window's `end` ({end}) must come after its `start` ({start}).")
         return cls(float(low), float(high), not all(numeric))

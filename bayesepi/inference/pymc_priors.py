@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesepi.errors import ModelError, suggestion
+from bayesepi.errors import ModelError, quiet_dependencies, suggestion
 from bayesepi.inference.compat import pm, pt, pytensor
 from bayesepi.likelihoods.information import Array
 
@@ -55,7 +55,8 @@ class PymcPrior:
     @cached_property
     def _compiled(self) -> Any:
         """Numba takes two seconds to compile this, and then runs it fifty times faster."""
-        return pytensor.function(*self._graph, mode="NUMBA")
+        with quiet_dependencies():
+            return pytensor.function(*self._graph, mode="NUMBA")
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         return pm.draw(self._variable, draws=count, random_seed=rng, mode=_INTERPRETED)

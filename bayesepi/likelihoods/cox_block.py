@@ -1,5 +1,6 @@
 """Cox's partial likelihood with Efron's or Breslow's rule for ties."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -53,8 +54,19 @@ class CoxBlock(Block):
         return values, self.x @ (self._observed - expected), _Hazards(hazard, total, expected)
 
     def information(self, state: _Hazards) -> Array:
-        mean = self._means(state)
-        return weighted_square(self.x, state.expected) - mean @ mean.T
+        # The sum of mean times mean over events, by slot: whole days have far fewer of those.
+        size = self.risk.over_rows(state.hazard) + 1e-300
+        whole = np.array([self.risk.over_rows(state.hazard * term) for term in self.x]) / size
+        weight = (size[self._slot] / state.total) ** 2
+        between = weighted_square(whole, self._by_slot(weight))
+        if self._removed is not None:
+            hazard = state.hazard[self.events]
+            own = np.array([self._by_slot(hazard * term) for term in self._event_x]) / size
+            cross = (whole * self._by_slot(weight * self._removed)) @ own.T
+            between += (
+                weighted_square(own, self._by_slot(weight * self._removed**2)) - cross - cross.T
+            )
+        return weighted_square(self.x, state.expected) - between
 
     def information_slope(self, state: _Hazards, covariance: Array) -> Array:
         mean, length = self._means(state), quadratic_form(self.x, covariance)
@@ -91,6 +103,10 @@ class CoxBlock(Block):
         if self._removed is not None:
             sums -= self._removed * self._by_slot(values[self.events])[self._slot]
         return sums
+
+    @cached_property
+    def _event_x(self) -> Array:
+        return self.x.take(self.events, axis=1)
 
     def _over_events(self, values: Array) -> Array:
         """The transpose of `over_rows`."""

@@ -97,6 +97,8 @@ class RiskSets:
             bins = spread[runs.offset : runs.offset + runs.length].reshape(-1, runs.width).copy()
             view = bins if runs.from_start else bins[:, ::-1]
             combine.accumulate(view, axis=1, out=view)
+            if isinstance(runs.rows, slice):
+                return bins.ravel()[runs.cell]
             total[runs.rows] = combine(total[runs.rows], bins.ravel()[runs.cell])
         return total
 
@@ -128,6 +130,10 @@ class RiskSets:
 
 def time_ranks(times: Array) -> Array:
     """Each time's place among the distinct times."""
+    if times.min() >= 0 and times.max() < 4 * len(times):
+        days = times.astype(np.intp)
+        if (days == times).all():  # Whole days can be counted, which is quicker than sorting.
+            return (np.cumsum(np.bincount(days) > 0) - 1)[days]
     order = times.argsort()
     ordered = times[order]
     ranks = np.empty(len(times), dtype=np.intp)

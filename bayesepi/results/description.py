@@ -54,16 +54,23 @@ class Description:
     def weights(self, contrast: Mapping[str, float] | str) -> Array:
         """A combination of terms as weights on theta."""
         if isinstance(contrast, str):
-            contrast = self.combinations.get(contrast, {contrast: 1.0})
+            contrast = {contrast: 1.0}
         if not isinstance(contrast, Mapping) or not any(contrast.values()):
             raise ModelError(
                 'A contrast gives weights by term, as in {"dose[high]": 1, "dose[low]": -1}.'
             )
         for name, weight in contrast.items():
-            if name not in self.names:
+            if name not in self.names and name not in self.combinations:
                 raise ModelError(f"`{name}` is not a term. {suggestion(name, self.names)}")
             require_between(name, weight, -np.inf)
-        return np.array([contrast.get(name, 0.0) for name in self.names]) @ self.to_coef
+        derived = (
+            w * self.weights(self.combinations[n])
+            for n, w in contrast.items()
+            if n in self.combinations
+        )
+        return np.array([contrast.get(name, 0.0) for name in self.names]) @ self.to_coef + sum(
+            derived
+        )
 
     def quantities(self) -> Quantities:
         """The rows of a summary. The linear ones come first."""

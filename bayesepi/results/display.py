@@ -63,7 +63,7 @@ def number(value: float) -> str:
         return f"{value:.2e}"
     if size >= 99.95:
         return f"{value:,.0f}"
-    if 0.95 < size < 1.05 and size != 1:
+    if 1e-8 < abs(size - 1) < 0.05:
         # A ratio per day or per tablet would otherwise print as 1.00.
         return f"{value:.{min(8, max(3, 1 - int(np.floor(np.log10(abs(size - 1))))))}f}"
     return f"{value:#.3g}" if size else "0"

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayesepi.data.attrition import attrition_frame
 from bayesepi.data.table import require_frame
-from bayesepi.errors import DataError, ModelError, require_between
+from bayesepi.errors import DataError, ModelError, require_between, warn
 from bayesepi.likelihoods.information import Array
 from bayesepi.likelihoods.patterns import distinct, select
 from bayesepi.results.description import Description
@@ -23,6 +23,15 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _ROWS_AT_ONCE = 1000
+
+
+def _require_percentile(percentile: float) -> None:
+    require_between("percentile", percentile, 0, 100)
+    if percentile < 1:
+        warn(
+            f"`percentile` is in percent, so this is the {percentile:g}th. Did you mean "
+            f"{100 * percentile:g}?"
+        )
 
 
 class Estimates(Displayed, ABC):
@@ -61,7 +70,7 @@ class Estimates(Displayed, ABC):
         `at` gives covariate values, as a DataFrame or a dict whose lists are crossed. By default
         they are those that occur, or the most typical ones if there are many.
         """
-        require_between("percentile", percentile, 0, 100)
+        _require_percentile(percentile)
         rows, designs = self._durations.rows(at)
         return self._predict(rows, "time", self._durations.percentile(percentile, designs), prob)
 
@@ -113,7 +122,7 @@ class Estimates(Displayed, ABC):
         self, dispensings: pd.DataFrame, *, percentile: float = 80, prob: float = 0.95
     ) -> pd.DataFrame:
         """A copy of the table with `duration`, `duration_lower` and `duration_upper` added."""
-        require_between("percentile", percentile, 0, 100)
+        _require_percentile(percentile)
         new = {"duration": "estimate", "duration_lower": "lower", "duration_upper": "upper"}
         if taken := [name for name in new if name in require_frame(dispensings)]:
             raise DataError(

@@ -134,7 +134,12 @@ def _draw_intervals(
         for edge, marker, word in ((low, "<", "zero"), (high, ">", "infinite")):
             beyond = (np.clip(values, low, high) == edge).any(axis=1)
             axes.plot(
-                np.full(beyond.sum(), edge), rows[beyond], marker, color=colour, clip_on=False
+                np.full(beyond.sum(), edge),
+                rows[beyond],
+                marker,
+                color=colour,
+                clip_on=False,
+                in_layout=False,
             )
             for row in rows[(estimate == edge) & np.isnan(lower)]:
                 side, nudge = ("left", 7) if marker == "<" else ("right", -7)

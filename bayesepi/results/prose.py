@@ -15,7 +15,8 @@ def headline(result: Fit | MaximumLikelihood) -> list[str]:
     for name in description.focus:
         estimate, lower, upper = summary.loc[name].iloc[:3]
         if name in description.names:
-            subject, unit = f"The {description.ratio} for `{name}`", ""
+            subject = f"The {description.ratio} for `{name}`"
+            subject, unit = "The odds of being a case" if name == "Intercept" else subject, ""
         elif name.startswith("duration"):
             which = name.partition("[")[2][:-1]
             subject = "The 80th percentile of the time between dispensings"

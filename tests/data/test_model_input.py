@@ -84,6 +84,12 @@ def test_the_error_for_an_unquoted_name_shows_how(name):
         model(f"case ~ {name}", data)
 
 
+def test_needless_back_quotes_and_natural_splines():
+    data = DATA.rename(columns={"z": "g"})
+    assert model("case ~ log(`g`)", data).terms == ["log(g)"]
+    assert len(model("case ~ cr(g, df=3)", data).fit_mle().coef) == 3
+
+
 def test_levels_are_plain_and_the_reference_is_shown():
     data = DATA.assign(
         dose=pd.Categorical(DATA.dose, ["none", "unused", "low", "high"]), k=DATA.index % 3 * 1.0
@@ -103,6 +109,9 @@ def test_levels_are_plain_and_the_reference_is_shown():
         ("case ~ 1", {}, "no term"),
         ("case ~ x +", {}, "cannot be read"),
         ("case ~ x | z", {}, r"neither `\|`"),
+        ("case ~ z + z^2", {}, r"write I\(z\*\*2\)"),
+        ("case ~ z:z", {}, "means just z"),
+        ("case ~ I(z^2)", {}, r"with \*\*, not"),
         ("case ~ x + case", {}, "is the outcome"),
         ("case ~ x + strata(set)", {}, "`strata=`"),
         ("case ~ lg(z)", {}, "cannot be computed"),
@@ -158,6 +167,7 @@ def test_ordinary_formulas_are_safe(right):
         "scale(x, _state=z)",
         """scale(x == 'a"')""",
         "I(f'{x}')",
+        "`open`('file')",
     ],
 )
 def test_anything_else_is_refused(right):

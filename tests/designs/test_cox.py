@@ -69,6 +69,7 @@ def test_overlap_is_an_error_for_people_but_not_for_families():
     [
         (DATA.assign(time=DATA.time - 5), {}, "`time` is negative"),
         (DATA.assign(start=50), {"start": "start"}, "`time` is before `start`"),
+        (DATA.assign(family=1), {"cluster": "family"}, "more clusters than terms"),
         (DATA.assign(event=0), {}, "`event` is 0 in every row"),
         (
             DATA,

@@ -90,6 +90,7 @@ def test_a_window_longer_than_the_one_searched_is_refused():
     ("days", "options", "message"),
     [
         (DATA.days_since.fillna(-1), {}, "negative"),
+        (DATA.days_since.fillna(0), {}, "Zero means a dispensing on the index date"),
         (DATA.days_since / 365, {}, "looks like years"),
         (DATA.days_since, {"window": 1}, "window looks like years"),
         (DATA.days_since.mask(DATA.case == 1), {}, "No case has a dispensing"),

@@ -34,6 +34,11 @@ def test_counts_must_be_people(count):
         be.Logistic("case ~ x", TABLE.assign(n=[count, 1, 1, 1]), counts="n")
 
 
+def test_counts_refuse_a_function_that_would_summarise_rows_rather_than_people():
+    with pytest.raises(be.ModelError, match="a row is not a person"):
+        be.Logistic("case ~ scale(x)", TABLE, counts="n")
+
+
 def test_the_block_of_intercepts_equals_a_dummy_for_each_set():
     data = matched([(1, 1)] * 40)
     with pytest.warns(be.StudyWarning, match="ULR-BR"):

@@ -108,6 +108,15 @@ def test_the_prior_period_is_known_and_printed(labels, options):
             {"start": "start"},
             "`person` 5 overlap",
         ),
+        (
+            DATA.assign(
+                period=pd.Categorical(
+                    np.where(DATA.period == "prior", "before", "after"), ordered=True
+                )
+            ),
+            {},
+            "never guessed",
+        ),
         (DATA.assign(time=-DATA.time), {}, "negative"),
         (DATA.assign(person=DATA.index), {}, "nobody can be compared"),
         (DATA, {"period": None, "period_trend": True}, "`period_trend` needs"),

@@ -80,6 +80,18 @@ def test_the_bias_table_recovers_the_effect_of_a_large_simulation(hidden, censor
     )
 
 
+def test_an_interaction_does_not_blunt_the_test_and_arms_keep_their_labels():
+    data = DATA.assign(age=60 + DATA.person % 9, arm=np.where(DATA.treated, "A", "none"))
+    plain, modified = (
+        model(data, f"event ~ treated {sign} age").hidden_confounding_test() for sign in "+*"
+    )
+    assert_allclose(modified.table, plain.table)
+    assert model(data, "event ~ arm").event_counts().index.unique("arm").tolist() == [
+        "arm[A]",
+        "arm[none]",
+    ]
+
+
 def test_an_empty_cell_is_named_and_the_events_are_shown():
     data = DATA.assign(event=DATA.event * ~((DATA.treated == 1) & (DATA.period == "prior")))
     with pytest.raises(

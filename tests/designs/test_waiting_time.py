@@ -165,6 +165,8 @@ def test_a_window_beyond_the_data_is_named():
             "no date for",
         ),
         ({"formulas": {"sigma": "person"}}, "Did you mean `log_sigma`"),
+        ({"formulas": {"mu": "I(person - person.mean())"}}, "summary of its column"),
+        ({"start": "01/02/2013", "end": "01/12/2013"}, "year first"),
         ({"distribution": "lnorm"}, "Did you mean `lognormal`"),
         ({"priors": be.Prior("Normal")}, "by term"),
     ],

@@ -41,7 +41,7 @@ def test_it_has_every_part_and_neither_ids_nor_links(fit, tmp_path):
         words in text
         for words in ("95% credible interval", "Random seed: 1", "No confounder remains")
     )
-    assert not re.search("CPR|http|href|<script", text)
+    assert not re.search("CPR|://|href|<script", text)
 
 
 def test_masking_hides_small_counts_and_their_differences(tmp_path):

@@ -100,6 +100,8 @@ def test_a_dask_cluster_survives_the_death_of_a_worker(tmp_path):
 
 
 def test_a_scheduler_that_does_not_answer_is_explained():
+    # First, or leaving `config.set` would remove the defaults that this import adds.
+    pytest.importorskip("distributed")
     dask = pytest.importorskip("dask")
     with socket.socket() as ours, dask.config.set({"distributed.comm.timeouts.connect": "0.2s"}):
         ours.bind(("127.0.0.1", 0))  # Held but not listening, so nothing else can be there.

@@ -73,10 +73,14 @@ def bias_table(
     hidden_ratios: Sequence[float],
     shares: Sequence[tuple[float, float]],
 ) -> pd.DataFrame:
-    if model._method != "original" or model._arm.max() > 1:
+    if model._method != "original":
         raise ModelError(
-            'The bias table is for method="original" with one treated arm. PERR-ALT is not biased '
-            "by a hidden covariate that stays the same."
+            'The bias table is for method="original". PERR-ALT is not biased by a hidden covariate '
+            "that stays the same."
+        )
+    if model._arm.max() > 1 or model._modifiers:
+        raise ModelError(
+            "The bias table needs one treated arm, with no interactions. Fit that model."
         )
     if (
         np.ndim(shares) != 2

@@ -49,12 +49,15 @@ def two_step_test(model: PriorEventRateRatio, level: float) -> HiddenConfounding
 
 
 def _effect_of_arm(model: PriorEventRateRatio, outcome: Array) -> list[float]:
-    """Adjusted for the covariates. With several treated arms, the test covers them all."""
-    prior, matrix = ~model._later, model._matrix
+    """Adjusted for the covariates. With several treated arms, there is only a joint p-value."""
+    prior, matrix, focus = ~model._later, model._matrix, model._study.description.focus
+    # With its interactions in the model, the arm would be tested only where they are zero.
     columns = {
-        f"x{place}": row[prior] for place, row in enumerate(matrix.x) if np.ptp(row[prior]) > 0
+        f"x{place}": row[prior]
+        for place, (name, row) in enumerate(zip(matrix.names, matrix.x, strict=True))
+        if np.ptp(row[prior]) > 0 and name not in model._modifiers
     }
-    arms = [f"x{matrix.names.index(name)}" for name in model._study.description.focus]
+    arms = [f"x{matrix.names.index(name)}" for name in focus]
     times = model._times[prior]
     # Nobody was censored, or only when no other arm was left to compare with.
     if not outcome.any() or len(np.unique(model._arm[prior][times >= times[outcome].min()])) < 2:
@@ -66,4 +69,4 @@ def _effect_of_arm(model: PriorEventRateRatio, outcome: Array) -> list[float]:
         p_value = chdtrc(len(arms), coef @ np.linalg.solve(result.cov.loc[arms, arms], coef))
     else:
         p_value = min(1.0, len(arms) * result.p_values("likelihood-ratio")[arms].min())
-    return [*result.summary().loc[arms[0]].iloc[:3], p_value]
+    return [*(result.summary().loc[arms[0]].iloc[:3] if len(arms) == 1 else [np.nan] * 3), p_value]
