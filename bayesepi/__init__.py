@@ -14,6 +14,7 @@ from bayesepi.errors import (
     SeparationWarning,
     StudyWarning,
 )
+from bayesepi.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from bayesepi import simulation
@@ -37,7 +38,6 @@ if TYPE_CHECKING:
     from bayesepi.results.loo import compare
     from bayesepi.results.maximum_likelihood import MaximumLikelihood
 
-__version__ = "0.1.0"
 __all__ = [
     "CaseCrossover",
     "CaseTimeControl",

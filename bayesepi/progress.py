@@ -38,7 +38,9 @@ def _notebook_bar(label: str, total: float) -> Iterator[Callable[[float], None]]
     from IPython.display import display
 
     def bar(done: float) -> dict[str, str]:
-        return {"text/html": f'{escape(label)} <progress value="{done}" max="{total}"></progress>'}
+        # Without a value the bar is animated, which is right until there is progress to show.
+        amount = f' value="{done}" max="{total}"' if done else ""
+        return {"text/html": f"{escape(label)} <progress{amount}></progress>"}
 
     handle = display(bar(0), raw=True, display_id=True)
     try:

@@ -105,7 +105,9 @@ class Table:
             if kind == "cases":
                 tally[kind] = np.count_nonzero(values) if counts is None else counts[values].sum()
             else:
-                tally[kind] = np.count_nonzero(np.bincount(values + 1)[1:])
+                seen = np.zeros(values.max(initial=0) + 2, dtype=bool)
+                seen[values] = True  # A missing id, numbered -1, marks the spare last place.
+                tally[kind] = np.count_nonzero(seen[:-1])
         self.attrition.record(step, **tally, **more)
 
     def keep(self, rows: Array, step: str) -> None:

@@ -67,17 +67,14 @@ class WaitingTime(Design):
                 index_dates, str(person), table.ids(str(person))[1], clock, random_seed
             )
         rows, waits = _pick(table, date, person, gaps.columns, clock, origins, bool(reverse))
-        which = "last" if reverse else "first"
-        # Each dispensing counts once here, however many index dates lead to it.
-        chosen = np.zeros(len(table), dtype=bool)
-        chosen[rows] = True
-        if not chosen.all():
-            table.record(f"Each person's {which} dispensing in the window", chosen)
+        which, given = "last" if reverse else "first", len(table)
         table = table.subset(rows)
         table.columns[date] = pd.Series(waits, copy=False)
         if index_dates is not None:
             table.attrition.table = "waiting times"
-            table.record("One for each index date with a dispensing in its window")
+            table.record(f"The {which} dispensing in each index date's window")
+        elif len(rows) < given:
+            table.record(f"Each person's {which} dispensing in the window")
         table.drop_missing(gaps.columns)
 
         gaps.build(table, table[date].to_numpy(), clock.length, levels)
@@ -149,10 +146,10 @@ def _pick(
     tie_break = [pd.factorize(table[name], sort=True)[0] for name in covariates]
     found = []
     for origin in origins:
-        waits = times - (origin[people] if len(origin) > 1 else origin)
-        waits *= -1 if reverse else 1
-        rows = np.flatnonzero((waits >= 0) & (waits <= span))
-        rows = rows[nearest(waits[rows], people[rows], rows, tie_break)]
+        zero = origin[people] if len(origin) > 1 else origin
+        waits = zero - times if reverse else times - zero
+        waits[~((waits >= 0) & (waits <= span))] = np.inf
+        rows = nearest(waits, people, tie_break)
         # A dispensing falls, on average, in the middle of its day.
         found.append((rows, waits[rows] + 0.5 * clock.dates))
     rows, waits = (np.concatenate(part) for part in zip(*found, strict=True))

@@ -72,14 +72,14 @@ def _days(values: pd.Series, name: str) -> Array:
     return days
 
 
-def nearest(waits: Array, people: Array, rows: Array, tie_break: list[Array]) -> Array:
-    """Of `rows`, each person's with the shortest wait. `waits` and `people` go with `rows`."""
-    shortest = np.full(people.max(initial=0) + 1, np.inf)
+def nearest(waits: Array, people: Array, tie_break: list[Array]) -> Array:
+    """The row of each person's shortest wait, unless that is infinite."""
+    shortest = np.full(people.max() + 1, np.finfo(float).max)
     np.minimum.at(shortest, people, waits)
     best = np.flatnonzero(waits == shortest[people])
     if tie_break:
         # Same-day dispensings may differ, and the row order must not choose between them.
-        best = best[np.lexsort([key[rows[best]] for key in tie_break[::-1]])]
+        best = best[np.lexsort([key[best] for key in tie_break[::-1]])]
     chosen = np.full(len(shortest), -1)
     np.maximum.at(chosen, people[best], np.arange(len(best)))
     return best[chosen[chosen >= 0]]

@@ -4,11 +4,11 @@ import platform
 from functools import cache
 from importlib.metadata import version
 
-import bayesepi
+from bayesepi.version import __version__
 
 
 @cache
 def versions() -> dict[str, str]:
     packages = ("numpy", "scipy", "pandas", "formulaic", "nutpie", "pymc", "arviz-stats")
-    own = {"bayesepi": bayesepi.__version__, "Python": platform.python_version()}
+    own = {"bayesepi": __version__, "Python": platform.python_version()}
     return own | {name: version(name) for name in packages}

@@ -3,7 +3,7 @@
 import tempfile
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import pyarrow as pa
@@ -57,8 +57,10 @@ def open_database(show: bool | None) -> Iterator[Database]:
     with tempfile.TemporaryDirectory(prefix="bayesepi-") as folder:
         settings: dict[str, Any] = {**_SETTINGS, "temp_directory": folder}
         with duckdb.connect(config=settings) as connection:
-            # The first makes DuckDB keep track of its progress; we do the showing.
-            connection.execute("SET enable_progress_bar = true")
-            connection.execute("SET enable_progress_bar_print = false")
-            connection.execute("SET progress_bar_time = 0")
+            # DuckDB keeps track of its progress, and we do the showing. In a notebook without
+            # ipywidgets it refuses, and our bar then shows only that work is going on.
+            with suppress(duckdb.InvalidInputException):
+                connection.execute("SET enable_progress_bar = true")
+                connection.execute("SET enable_progress_bar_print = false")
+                connection.execute("SET progress_bar_time = 0")
             yield Database(connection, show)
