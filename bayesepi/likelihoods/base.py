@@ -114,9 +114,9 @@ def impossible(theta: Array, information: Information) -> Evaluation:
 
 
 def softplus(x: Array) -> Array:
-    """log(1 + exp(x)), several times faster than `np.logaddexp`."""
+    """log(1 + exp(x)), to an absolute 1e-16, and several times faster than `np.logaddexp`."""
     if (x.max(initial=0) if x.ndim else x) < 700:
-        return np.log1p(np.exp(x))
+        return np.log(1 + np.exp(x))
     return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
 
 

@@ -33,7 +33,7 @@ def exposure(window: Window, part: Parts) -> Exposure:
     even = part.stopping - window.log_length
     odds = part.continuing - part.area - even
     lift = softplus(odds)
-    lapsed = np.log(np.maximum(-np.expm1(part.survival), 1e-300))
+    lapsed = np.log(1e-300 - np.expm1(part.survival))
     return Exposure(part.survival + even + lift, lapsed + even, np.exp(odds - lift))
 
 
@@ -92,7 +92,8 @@ class LatentExposureLikelihood(_JointLikelihood):
         super().__init__(window, x, user, times, designs)
         self._others = logistic_likelihood(x[:, ~user], y[~user])
         example, self._pattern = distinct(x[:, user], y[user], self.cells.of_row)
-        self._sign = np.where(select(y[user], example), -1.0, 1.0)
+        self._is_case = select(y[user], example)
+        self._sign = np.where(self._is_case, -1.0, 1.0)
         self._against = np.ascontiguousarray(select(x[:, user], example) * self._sign)
         self._cell = select(self.cells.of_row, example)
         self._counts = np.bincount(self._pattern).astype(float)
@@ -130,12 +131,18 @@ class LatentExposureLikelihood(_JointLikelihood):
         return self._users(theta, joint)[1][self._pattern]
 
     def _users(self, theta: Array, joint: Exposure) -> tuple[Array, Array, Array, Array]:
-        without = theta[self._outcome] @ self._against
-        with_drug = without + theta[0] * self._sign
-        loss_without, loss_with = softplus(without), softplus(with_drug)
-        unexposed = joint.unexposed[self._cell] - loss_without
-        values, chance = _either(joint.exposed[self._cell] - loss_with, unexposed)
-        return values, chance, np.exp(with_drug - loss_with), np.exp(without - loss_without)
+        """Each row's log-likelihood, chance of exposure, and chances of the other outcome."""
+        # The waiting time stays on the log scale; the outcome mixes two plain probabilities.
+        waiting, exposed = _either(joint.exposed, joint.unexposed)
+        unexposed = np.exp(joint.unexposed - waiting)
+        odds = np.exp(np.minimum(theta[self._outcome] @ self._against, 300))
+        ratio = np.exp(theta[0])
+        odds_with = odds * np.where(self._is_case, 1 / ratio, ratio)
+        seen_with, seen_without = 1 / (1 + odds_with), 1 / (1 + odds)
+        with_drug = exposed[self._cell] * seen_with
+        total = with_drug + unexposed[self._cell] * seen_without
+        values = waiting[self._cell] + np.log(total)
+        return values, with_drug / total, odds_with * seen_with, odds * seen_without
 
 
 class MatchedLatentExposureLikelihood(_JointLikelihood):
@@ -221,6 +228,7 @@ class MatchedLatentExposureLikelihood(_JointLikelihood):
 
 def _either(first: Array, second: Array) -> tuple[Array, Array]:
     """The log of the sum of two densities, and the first one's share of it."""
-    odds = np.exp(-np.abs(first - second))
-    total = odds + 1
-    return np.maximum(first, second) + np.log(total), np.where(first > second, 1, odds) / total
+    top = np.maximum(first, second)
+    own = np.exp(first - top)
+    total = own + np.exp(second - top)
+    return top + np.log(total), own / total

@@ -60,7 +60,11 @@ def logistic_likelihood(x: Array, y: Array, counts: Array | None = None) -> Bloc
     blocks = [
         LogisticBlock(x[:, part] * sign[part], totals[part]) for part in chunks(len(sign), len(x))
     ]
-    return BlockLikelihood(len(x), blocks, pattern)
+    likelihood = BlockLikelihood(len(x), blocks, pattern)
+    cases = totals @ (sign < 0)
+    if (x[0] == 1).all() and 0 < cases < totals.sum():
+        likelihood.start[0] = logit(cases / totals.sum())  # Saves Newton a step or two.
+    return likelihood
 
 
 class SetInterceptLikelihood(ConcaveLikelihood):

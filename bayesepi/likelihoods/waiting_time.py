@@ -120,7 +120,7 @@ class Cells:
         return [by_logit, *(by_area * area + by_survival * survival for area, survival in pairs)]
 
     def gradient(self, slopes: Sequence[Array]) -> Array:
-        return np.concatenate([x @ slope for x, slope in zip(self.designs, slopes, strict=True)])
+        return np.concatenate(list(map(np.dot, self.designs, slopes)))
 
     def starts(self) -> list[Array]:
         """Points without covariate effects that span the plausible shares and gap lengths."""
