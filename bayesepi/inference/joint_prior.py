@@ -63,11 +63,6 @@ class JointPrior:
             )
         return cls(terms, _by_term(priors, [term.name for term in terms]))
 
-    def replacing(self, names: Sequence[str], prior: Mapping[str, Prior]) -> "JointPrior":
-        """The same, except that `names` take these priors, or the default where there is none."""
-        kept = {name: value for name, value in self.chosen.items() if name not in names}
-        return JointPrior(self.terms, {**kept, **prior})
-
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, JointPrior)

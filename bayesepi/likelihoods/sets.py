@@ -14,8 +14,6 @@ from bayesepi.likelihoods.patterns import distinct
 from bayesepi.likelihoods.risk_sets import RiskSets
 from bayesepi.likelihoods.set_blocks import ManyCaseBlock, OneCaseBlock
 
-TIES = ("exact", "efron", "breslow")
-
 
 class SetLikelihood(BlockLikelihood):
     """`sets` numbers the sets from 0. `others` are further blocks to add to the likelihood."""
