@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import h5netcdf
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -77,11 +78,12 @@ def read(path: Path) -> Fit:
         "again."
     )
     try:
-        with xr.open_datatree(path, engine="h5netcdf") as tree:
-            version = int(tree.attrs["bayesepi_format"])
+        # Not through xarray, which may keep the file open and so block the next save on Windows.
+        with h5netcdf.File(path, "r") as file:
+            version = int(file.attrs["bayesepi_format"])
             if version <= FORMAT_VERSION:
-                content = tree["bayesepi"]["record"].to_numpy().tobytes()
-                numbers, checksum = tree["bayesepi"]["numbers"].to_numpy(), tree.attrs["checksum"]
+                content = file["bayesepi/record"][:].tobytes()
+                numbers, checksum = file["bayesepi/numbers"][:], file.attrs["checksum"]
     except PermissionError:
         raise
     except Exception as error:  # HDF5 reports damage through many classes.
