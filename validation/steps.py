@@ -19,7 +19,8 @@ _PUBLISHED = {
     "incidence": ("incidence-density", None),
     "perr": ("prior-event-rate", None),
 }
-_REPLICATES = {"incidence": 155}  # Elsewhere, each study's own default.
+# An hour of two cores for `incidence`. The other studies have their own defaults.
+_REPLICATES = {"incidence": 480, "readings": 40}
 STEPS = [*_PUBLISHED, "readings", "calibration"]
 
 
@@ -28,11 +29,11 @@ def run_step(step: str, replicates: int | None, **where: Any) -> None:
         _run_slow_tests()
         return
     options = {"checkpoint": CHECKPOINTS / f"{step}.jsonl", "random_seed": SEED, **where}
+    replicates = _REPLICATES.get(step) if replicates is None else replicates
     if step == "readings":
-        table = run_readings(100 if replicates is None else replicates, **options)
+        table = run_readings(replicates, **options)
     else:
         study, settings = _PUBLISHED[step]
-        replicates = _REPLICATES.get(step) if replicates is None else replicates
         table = run_published(study, settings=settings, replicates=replicates, **options)
     table.to_csv(RESULTS / f"{step}.csv", index=False, float_format="%.5g")
     (RESULTS / f"{step}.json").write_text(json.dumps(table.attrs, indent=1) + "\n")

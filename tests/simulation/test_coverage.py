@@ -23,14 +23,7 @@ HISTORIES = partial(sim.dispensing_histories, users=1_000, start="2012-01-01")
 
 
 def posterior(model, random_seed):
-    return model.fit(
-        method="laplace",
-        draws=500,
-        chains=1,
-        random_seed=random_seed,
-        fallback=False,
-        progress=False,
-    )
+    return model.fit(draws=600, chains=1, random_seed=random_seed, fallback=False, progress=False)
 
 
 def clustered_cox(data, random_seed, cluster="person"):

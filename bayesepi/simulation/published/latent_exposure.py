@@ -35,7 +35,7 @@ def _truncated(data: pd.DataFrame) -> Any:
 def _bayes(data: pd.DataFrame, random_seed: int) -> Any:
     # Whole days, as in a register, let the design merge identical rows.
     model = _model(data.assign(days_since=np.floor(data["days_since"])))
-    return model.fit(method="laplace", draws=500, chains=1, random_seed=random_seed, progress=False)
+    return model.fit(draws=600, chains=1, random_seed=random_seed, fallback=False, progress=False)
 
 
 _METHODS: dict[tuple[str, ...], Method] = {
