@@ -1,6 +1,7 @@
 """The errors and warnings that bayesepi raises, and helpers for wording them."""
 
 import difflib
+import math
 import numbers
 import sys
 import warnings
@@ -64,6 +65,10 @@ def listing(items: Iterable[object], most: int = 5, quote: str = "`") -> str:
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
+def count_of(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * int(count != 1)}"
+
+
 def suggestion(wrong: object, known: Iterable[object]) -> str:
     """A sentence that offers the nearest known name, or else lists the names."""
     names = {str(name).casefold(): str(name) for name in known}
@@ -89,13 +94,22 @@ def require_count(option: str, value: object, least: int = 1) -> None:
         raise ModelError(f"`{option}` must be a whole number, {least} or more, not {value!r}.")
 
 
-def require_between(option: str, value: object, low: float, high: float = float("inf")) -> None:
+def require_between(option: str, value: object, low: float, high: float = math.inf) -> None:
     """Require a number strictly between the two bounds."""
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, numbers.Real)
-        or not low < float(value) < high
-    ):
-        span = f"above {low:g}" if high == float("inf") else f"between {low:g} and {high:g}"
-        span = "that is finite" if low == -float("inf") else span
+    if not low < _as_number(value) < high:
+        span = f"above {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
+        span = "that is finite" if low == -math.inf else span
         raise ModelError(f"`{option}` must be a number {span}, not {value!r}.")
+
+
+def require_not_negative(option: str, value: object, below: float = math.inf) -> None:
+    if not 0 <= _as_number(value) < below:
+        span = ", 0 or more" if below == math.inf else f" from 0 to under {below:g}"
+        raise ModelError(f"`{option}` must be a number{span}, not {value!r}.")
+
+
+def _as_number(value: object) -> float:
+    """NaN, which is within no bounds, for anything else."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        return math.nan
+    return float(value)

@@ -1,5 +1,6 @@
 """The record of what each step left, from the register to the rows analysed."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
@@ -14,13 +15,10 @@ class Attrition:
     A builder attaches the record to the table it returns, and a design carries it on.
     """
 
-    def __init__(self, table: str, *earlier: object) -> None:
-        """Start the record of `table`, after whatever the `earlier` DataFrames carry."""
+    def __init__(self, table: str, attrs: Mapping[Any, Any]) -> None:
+        """Start the record of `table`, after any steps in the `attrs` of its source."""
         self.table = table
-        self.steps: list[dict[str, Any]] = []
-        for source in earlier:
-            carried = source.attrs.get(_KEY, []) if isinstance(source, pd.DataFrame) else []
-            self.steps += [dict(step) for step in carried if step not in self.steps]
+        self.steps: list[dict[str, Any]] = [dict(step) for step in attrs.get(_KEY, [])]
 
     def record(self, step: str, **remaining: int) -> None:
         """Add a step. `step` names no person and holds no count; the keywords are of COUNTS.

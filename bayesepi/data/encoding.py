@@ -11,13 +11,13 @@ import formulaic
 import numpy as np
 import pandas as pd
 
+from bayesepi.arrays import Array, differs_within
 from bayesepi.data.categories import as_categories, find_level, is_text_of_numbers, plain
 from bayesepi.data.formula import MAX_TERMS, Factor, Formula, Product, syntax_tree
 from bayesepi.data.matrix import Matrix
 from bayesepi.data.table import Table
 from bayesepi.data.transforms import formula_functions
 from bayesepi.errors import DataError, ModelError, listing, suggestion
-from bayesepi.likelihoods.information import Array
 
 Reference = Mapping[str, Any] | None
 
@@ -246,12 +246,10 @@ def _absorbed_terms(formula: Formula, values: Mapping[str, Any], groups: Array) 
     interactions = [term for term in formula.terms if len(term) > 1]
     if not interactions:
         return []
-    member = np.empty(groups.max() + 1, dtype=np.intp)
-    member[groups] = np.arange(len(groups))
 
     def constant(name: str) -> bool:
         column = values[name] if isinstance(values[name], np.ndarray) else values[name].cat.codes
-        return bool((np.asarray(column) == np.asarray(column)[member[groups]]).all())
+        return not differs_within(np.asarray(column), groups).any()
 
     written = {frozenset(term) for term in formula.terms}
     parts = (tuple(f for f in term if all(map(constant, f.columns))) for term in interactions)

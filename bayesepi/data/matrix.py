@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesepi.likelihoods.information import Array
+from bayesepi.arrays import Array
 
 
 @dataclass(frozen=True)

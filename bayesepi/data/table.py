@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesepi.arrays import Array
 from bayesepi.data.attrition import Attrition
-from bayesepi.errors import DataError, listing, require_choice, suggestion
-from bayesepi.likelihoods.information import Array
-
-_YES = {"yes", "y", "true", "t", "1", "1.0", "case"}
-_NO = {"no", "n", "false", "f", "0", "0.0", "control"}
+from bayesepi.data.flags import read_flags
+from bayesepi.data.names import find_column
+from bayesepi.errors import DataError, listing, require_choice
 
 
 def require_frame(data: object) -> pd.DataFrame:
@@ -25,22 +24,6 @@ def require_frame(data: object) -> pd.DataFrame:
     if data.empty:
         raise DataError("The table is empty: it has no rows or no columns. Check how it was made.")
     return data
-
-
-def find_column(name: object, columns: Iterable[Any]) -> Any:
-    """The column with this name, or else the one that differs only in letter case or padding."""
-    columns = list(columns)
-    found = [column for column in columns if column == name] or [
-        column for column in columns if str(column).strip().casefold() == str(name).casefold()
-    ]
-    if not found:
-        raise DataError(f"The table has no column `{name}`. {suggestion(name, columns)}")
-    if len(found) > 1:
-        raise DataError(
-            f"The table has {len(found)} columns named `{name}`, so it is unclear which is meant. "
-            "Rename or drop all but one."
-        )
-    return found[0]
 
 
 class Table:
@@ -59,7 +42,7 @@ class Table:
         self.columns = {name: _tidy(own[column]) for name, column in source.items()}
         #: The caller's labels for the rows that remain.
         self.index = data.index
-        self.attrition = Attrition("study table", data)
+        self.attrition = Attrition("study table", data.attrs)
         codes = data.attrs.get("value_codes", {})
         self._value_codes = {name: codes.get(column, {}) for name, column in source.items()}
         self._tallies: dict[str, Array] = {}
@@ -213,18 +196,15 @@ class Table:
             ones = values.to_numpy() == 1
             if np.count_nonzero(values.to_numpy()) == np.count_nonzero(ones):
                 return ones
-        codes, levels = pd.factorize(values)
-        words = [str(level).strip().casefold() for level in levels]
-        if not set(words) <= _YES | _NO and self._value_codes[name]:
-            words = [str(self._value_codes[name].get(level)) for level in levels]
-        if not set(words) <= _YES | _NO:
-            shown = sorted(levels, key=str)
+        flags = read_flags(values, self._value_codes[name])
+        if flags is None:
+            shown = sorted(values.dropna().unique(), key=str)
             raise DataError(
                 f"`{name}` must be 0/1, true/false or yes/no, but holds {listing(shown)}. Recode "
                 f"it with the value that means 1, as in data[{name!r}] = data[{name!r}] == "
                 f"{np.asarray(shown[-1]).item()!r}."
             )
-        return np.array([*(word in _YES for word in words), False])[codes]
+        return flags == 1
 
     def fingerprints(self) -> dict[str, str]:
         """A digest of each column, by which fits can tell that they saw the same data."""

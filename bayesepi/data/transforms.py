@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
+from bayesepi.arrays import Array
 from bayesepi.errors import require_count
-from bayesepi.likelihoods.information import Array
 
 
 def formula_functions(counts: Array | None) -> dict[str, Callable[..., Any]]:

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from bayesepi.arrays import Array
 from bayesepi.data.attrition import attrition_frame
 from bayesepi.data.table import Table
 from bayesepi.errors import (
@@ -24,7 +25,6 @@ from bayesepi.inference.joint_prior import JointPrior, Priors
 from bayesepi.inference.sampling import METHODS, sample_posterior
 from bayesepi.inference.terms import Term
 from bayesepi.likelihoods.base import Likelihood
-from bayesepi.likelihoods.information import Array
 from bayesepi.results import predictive
 from bayesepi.results.description import Description
 from bayesepi.results.display import Displayed, Section
@@ -32,6 +32,7 @@ from bayesepi.results.fit import Fit
 from bayesepi.results.maximum_likelihood import MaximumLikelihood
 from bayesepi.results.provenance import versions
 from bayesepi.results.study import Replicator, Study, Units
+from bayesepi.seeds import definite_seed
 
 
 class Design(Displayed):
@@ -82,6 +83,11 @@ class Design(Displayed):
         if self._prior.jeffreys:
             self._study.require_penalty("Jeffreys' prior")
 
+    @property
+    def _exposure(self) -> str:
+        """The term that the study is about."""
+        return self._study.description.focus[0]
+
     def _replicator(self) -> Replicator:
         raise NotImplementedError
 
@@ -119,8 +125,7 @@ class Design(Displayed):
         require_flag("fallback", fallback)
         if progress is not None:
             require_flag("progress", progress)
-        seed = int(np.random.default_rng().integers(2**31)) if random_seed is None else random_seed
-        require_count("random_seed", seed, least=0)
+        seed = definite_seed(random_seed)
 
         study, mle = self._study, self._mle()
         posterior = study.posterior(self._prior)
@@ -129,13 +134,13 @@ class Design(Displayed):
             if kind is not SeparationWarning or study.description.durations:
                 warn(message, kind)
         sample = sample_posterior(
-            posterior, method, int(draws), int(chains), int(seed), fallback, progress
+            posterior, method, int(draws), int(chains), seed, fallback, progress
         )
         if failures(sample.checks) and not sample.fallback:
             warn(failures(sample.checks), ConvergenceWarning)
         mode = posterior.theta(posterior.mode.point)[0][: len(self.terms)]
         firth = self._mle(firth=True) if self._prior.jeffreys else None
-        provenance = {"random_seed": int(seed), "versions": versions()}
+        provenance = {"random_seed": seed, "versions": versions()}
         return Fit(study.description, self._prior, sample, mode, mle, firth, provenance, study)
 
     def fit_mle(self, firth: bool = False) -> MaximumLikelihood:
@@ -186,7 +191,7 @@ class Design(Displayed):
 
     def _sections(self) -> list[Section]:
         description = self._study.description
-        priors = [f"{name}: {words}" for name, words in self._prior.describe().items()]
+        priors = self._prior.lines()
         if self._study.likelihood.nuisance and not self._prior.name:
             priors.append(f"each set's intercept: {self._prior.nuisance}")
         if self._prior.name:

@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.data.encoding import Reference
-from bayesepi.designs import replicators, windows
+from bayesepi.designs import discordance, replicators, windows
 from bayesepi.designs.base import Design
-from bayesepi.designs.common import Inputs, reference_notes, terms_of
+from bayesepi.designs.inputs import Inputs
+from bayesepi.designs.naming import reference_notes, terms_of
 from bayesepi.errors import ModelError, require_between
 from bayesepi.inference.joint_prior import Priors
 from bayesepi.results.display import noted, number
@@ -39,9 +40,9 @@ class CaseCrossover(Design):
         terms = terms_of(matrix)
         likelihood = windows.window_likelihood(inputs.table, matrix.x, current, person, terms)
         self._arrays = matrix.x, current, people
-        self._contrasts = windows.Contrasts.of(encoding, current, people)
+        self._contrasts = discordance.Contrasts.of(encoding, current, people)
         everyone = {"people": np.ones(len(current), dtype=bool)}
-        self._discordant = windows.discordant_counts(encoding, current, people, everyone)
+        self._discordant = discordance.discordant_counts(encoding, current, people, everyone)
         notes = ["The odds ratio holds any trend in use as well as the effect of the exposure."]
         for name, contrast in self._contrasts.items():
             ratio, lower, upper = map(number, contrast.mantel_haenszel())
@@ -77,11 +78,11 @@ class CaseCrossover(Design):
             )
         rows = {name: contrast.mantel_haenszel(prob) for name, contrast in self._contrasts.items()}
         table = pd.DataFrame.from_dict(rows, "index", columns=["ratio", "lower", "upper"])
-        return noted(table.rename_axis("term"), windows.spell_concerns(self._contrasts))
+        return noted(table.rename_axis("term"), discordance.spell_concerns(self._contrasts))
 
     def _concerns(self, result: MaximumLikelihood) -> list[str]:
-        return windows.spell_concerns(self._contrasts)
+        return discordance.spell_concerns(self._contrasts)
 
     def _replicator(self) -> Replicator:
-        name = self._study.description.focus[0]
+        name = self._exposure
         return replicators.for_sets(*self._arrays, self.terms.index(name), name, "current windows")

@@ -5,11 +5,13 @@ import pandas as pd
 
 from bayesepi.data.encoding import Reference
 from bayesepi.data.formula import split_sides
-from bayesepi.designs import replicators, windows
+from bayesepi.designs import discordance, replicators, windows
 from bayesepi.designs.base import Design
-from bayesepi.designs.common import Inputs, reference_notes, require_constant_within, terms_of
+from bayesepi.designs.checks import require_constant_within
 from bayesepi.designs.comparison import Analysis, formula_with, side_by_side
+from bayesepi.designs.inputs import Inputs
 from bayesepi.designs.logistic import Logistic
+from bayesepi.designs.naming import reference_notes, terms_of
 from bayesepi.errors import DataError, require_between
 from bayesepi.inference.joint_prior import Priors
 from bayesepi.results.maximum_likelihood import MaximumLikelihood
@@ -49,20 +51,17 @@ class CaseTimeControl(Design):
             )
         encoding = inputs.encode(groups=people)
         matrix = encoding.matrix()
-        x, terms = (
-            np.vstack([matrix.x * is_case, matrix.x]),
-            terms_of(matrix) + terms_of(matrix, "trend."),
-        )
+        x = np.vstack([matrix.x * is_case, matrix.x])
+        terms = terms_of(matrix) + terms_of(matrix, "trend.")
         likelihood = windows.window_likelihood(table, x, current, person, terms)
         groups = {"cases": is_case, "controls": ~is_case}
-        self._discordant = windows.discordant_counts(encoding, current, people, groups)
+        self._discordant = discordance.discordant_counts(encoding, current, people, groups)
         self._contrasts = {
             f"{prefix}.{name}": contrast
             for prefix, rows in (("case_crossover", is_case), ("trend", ~is_case))
-            for name, contrast in windows.Contrasts.of(encoding, current, people, rows).items()
+            for name, contrast in discordance.Contrasts.of(encoding, current, people, rows).items()
         }
         self._inputs, self._case, self._arrays = inputs, case, (x, current, people)
-        self._exposure = matrix.names.index(encoding.first[0]) + len(matrix.names)
         meaning = (
             "For each term, `trend.` is its ratio among the controls, `case_crossover.` that among "
             "the cases, and the plain name the net effect: the second over the first."
@@ -92,7 +91,7 @@ class CaseTimeControl(Design):
     def compare_methods(self, *, prob: float = 0.95) -> pd.DataFrame:
         """The three ratios, beside the conventional case-control analysis of the current window."""
         require_between("prob", prob, 0, 1)
-        inputs, name = self._inputs, self._study.description.focus[0]
+        inputs, name = self._inputs, self._exposure
 
         def conventional() -> Logistic:
             formula = formula_with(f"`{self._case}` ~ {split_sides(inputs.formula.text)[1]}")
@@ -113,8 +112,8 @@ class CaseTimeControl(Design):
         return side_by_side(analyses, prob, [note])
 
     def _concerns(self, result: MaximumLikelihood) -> list[str]:
-        return windows.spell_concerns(self._contrasts)
+        return discordance.spell_concerns(self._contrasts)
 
     def _replicator(self) -> Replicator:
-        name = self._study.description.focus[0]
-        return replicators.for_sets(*self._arrays, self._exposure, name, "current windows")
+        place = self.terms.index(f"trend.{self._exposure}")
+        return replicators.for_sets(*self._arrays, place, self._exposure, "current windows")

@@ -24,9 +24,8 @@ def side_by_side(analyses: Mapping[str, Analysis], prob: float, notes: list[str]
     for label, (make, term, firth) in analyses.items():
         try:
             with warnings.catch_warnings():
-                warnings.simplefilter(
-                    "ignore", StudyWarning
-                )  # They become notes, under their label.
+                # They become notes, under their label.
+                warnings.simplefilter("ignore", StudyWarning)
                 result = make()._mle(firth)
                 row = result.summary(prob).loc[term]
         except (DataError, ModelError) as error:

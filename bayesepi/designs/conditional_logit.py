@@ -7,14 +7,9 @@ import pandas as pd
 from bayesepi.data.encoding import Reference
 from bayesepi.designs import replicators
 from bayesepi.designs.base import Design
-from bayesepi.designs.common import (
-    TIE_RULES,
-    Inputs,
-    record_informative_sets,
-    reference_notes,
-    require_estimable,
-    terms_of,
-)
+from bayesepi.designs.checks import record_informative_sets, require_estimable
+from bayesepi.designs.inputs import Inputs
+from bayesepi.designs.naming import TIE_RULES, reference_notes, terms_of
 from bayesepi.errors import require_choice
 from bayesepi.inference.joint_prior import Priors
 from bayesepi.likelihoods.sets import SetLikelihood
@@ -102,5 +97,5 @@ class ConditionalLogit(Design):
         return compare_matched(self, time, matched, term, prob)
 
     def _replicator(self) -> Replicator:
-        name = self._study.description.focus[0]
+        name = self._exposure
         return replicators.for_sets(self._x, self._y, self._sets, self.terms.index(name), name)

@@ -3,22 +3,22 @@
 import numpy as np
 import pandas as pd
 
+from bayesepi.arrays import Array
 from bayesepi.data.encoding import Reference
 from bayesepi.data.table import Table
 from bayesepi.designs import follow_up, replicators
 from bayesepi.designs.base import Design
-from bayesepi.designs.common import TIE_RULES, Inputs, reference_notes, require_estimable, terms_of
+from bayesepi.designs.checks import require_estimable
+from bayesepi.designs.inputs import Inputs
+from bayesepi.designs.naming import TIE_RULES, reference_notes, terms_of
 from bayesepi.designs.sandwich import cluster_variance, few_clusters
 from bayesepi.errors import ModelError, require_choice
 from bayesepi.inference.joint_prior import Priors
 from bayesepi.likelihoods.cox import cox_likelihood
 from bayesepi.likelihoods.cox_block import CoxBlock
-from bayesepi.likelihoods.information import Array
 from bayesepi.likelihoods.risk_sets import RiskSets
 from bayesepi.results.maximum_likelihood import MaximumLikelihood
 from bayesepi.results.study import Replicator
-
-NO_UNITS = "each person sits in many risk sets, so the partial likelihood has no independent units"
 
 
 class Cox(Design):
@@ -82,7 +82,7 @@ class Cox(Design):
             likelihood,
             terms,
             priors,
-            units=NO_UNITS,
+            units=follow_up.NO_UNITS,
             outcome=[event, stop],
             score_variance=None if cluster is None else self._score_variance,
             title="Cox regression",
@@ -101,7 +101,7 @@ class Cox(Design):
         return few_clusters(self._clusters, result)
 
     def _replicator(self) -> Replicator:
-        block, name = CoxBlock(*self._block_arguments), self._study.description.focus[0]
+        block, name = CoxBlock(*self._block_arguments), self._exposure
         return replicators.for_risk_sets(block, self._times, block.x[self.terms.index(name)], name)
 
 

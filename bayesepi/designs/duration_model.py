@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesepi.arrays import Array
 from bayesepi.data.categories import plain
 from bayesepi.data.encoding import Encoding, as_numbers
 from bayesepi.data.formula import parse
 from bayesepi.data.table import Table, require_frame
-from bayesepi.designs.common import reference_notes, require_estimable, terms_of
+from bayesepi.designs.checks import require_estimable
+from bayesepi.designs.naming import reference_notes, terms_of
 from bayesepi.errors import ModelError, require_choice, require_flag, suggestion
 from bayesepi.inference.terms import Term
 from bayesepi.likelihoods.distributions import DISTRIBUTIONS
-from bayesepi.likelihoods.information import Array
 from bayesepi.likelihoods.patterns import distinct
 from bayesepi.likelihoods.waiting_time import Window
 from bayesepi.results.durations import Durations
@@ -134,6 +135,8 @@ class DurationModel:
         edges = np.linspace(0, self.window.length, _BINS + 1)
         if whole_days:
             edges = np.unique(np.append(np.round(edges[:-1]), edges[-1]))
+        times = np.sort(self.times[shown])
+        before = np.searchsorted(times, edges[1:-1])
         return Durations(
             window=self.window,
             formulas={name: formula.text for name, formula in self._formulas.items()},
@@ -144,11 +147,7 @@ class DurationModel:
             typical=typical,
             typical_designs=typical_designs,
             edges=edges,
-            histogram=np.diff(
-                np.searchsorted(np.sort(self.times[shown]), edges[1:-1]),
-                prepend=0,
-                append=len(self.times[shown]),
-            ),
+            histogram=np.diff(before, prepend=0, append=len(times)),
             **fields,
         )
 
@@ -157,9 +156,8 @@ def _require_rowwise(encoding: Encoding, table: Table) -> None:
     """Predictions evaluate the formula on new rows, so a row alone must give the same."""
     if all(factor.is_column for term in encoding.formula.terms for factor in term):
         return
-    for row in {
-        int(pick(column)) for column in encoding.columns for pick in (np.argmin, np.argmax)
-    }:
+    extremes = {int(pick(column)) for column in encoding.columns for pick in (np.argmin, np.argmax)}
+    for row in extremes:
         alone = np.ravel(encoding.columns_for(table.subset(np.array([row]))))
         if not np.allclose(alone, [column[row] for column in encoding.columns]):
             raise ModelError(

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from bayesepi.arrays import Array
 from bayesepi.designs.base import Design
 from bayesepi.designs.comparison import Analysis, formula_with, side_by_side
 from bayesepi.designs.conditional_logit import ConditionalLogit
@@ -13,7 +14,6 @@ from bayesepi.designs.latent_exposure import LatentExposure
 from bayesepi.designs.logistic import Logistic
 from bayesepi.errors import ModelError, require_between, require_flag
 from bayesepi.inference.maximum import find_maximum
-from bayesepi.likelihoods.information import Array
 from bayesepi.likelihoods.waiting_time import WaitingTimeLikelihood
 
 # No formula can hold this term, since the joint model has one of that name.

@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesepi.arrays import Array
 from bayesepi.data.categories import as_categories
 from bayesepi.data.table import Table
-from bayesepi.designs.common import TIE_RULES, Inputs
+from bayesepi.designs.inputs import Inputs
+from bayesepi.designs.naming import TIE_RULES
 from bayesepi.errors import DataError, ModelError, listing, warn
-from bayesepi.likelihoods.information import Array
 
+NO_UNITS = "each person sits in many risk sets, so the partial likelihood has no independent units"
 _EARLIER_WORDS = {"prior", "before", "pre", "baseline", "first"}
 
 
@@ -37,8 +39,8 @@ def read_times(inputs: Inputs, time: str, start: str | None) -> tuple[Array, Arr
     at_risk = length > 1e-10 * table.numbers(time)
     if lost := np.count_nonzero(table.flags(inputs.outcome) & ~at_risk):
         warn(
-            f"{lost:,} event(s) came with no time at risk, as on the day of entry, and are left "
-            "out. To keep them, add half a day to their times."
+            f"Events with no time at risk, as on the day of entry, are left out ({lost:,} in all). "
+            "To keep them, add half a day to their times."
         )
     table.keep(at_risk, "Without rows that have no time at risk")
     return (

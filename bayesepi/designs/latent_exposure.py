@@ -5,17 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from bayesepi.arrays import Array
 from bayesepi.data.encoding import Encoding, Reference
 from bayesepi.data.table import Table
 from bayesepi.designs import replicators
 from bayesepi.designs.base import Design
-from bayesepi.designs.common import Inputs, reference_notes, require_estimable, terms_of
+from bayesepi.designs.checks import in_mixed_sets, require_estimable
 from bayesepi.designs.duration_model import DurationModel, Formulas, window_concerns
+from bayesepi.designs.inputs import Inputs
+from bayesepi.designs.naming import reference_notes, terms_of
 from bayesepi.errors import DataError, ModelError, require_between, warn
 from bayesepi.inference.joint_prior import Priors
 from bayesepi.inference.terms import Term
 from bayesepi.likelihoods.base import softplus
-from bayesepi.likelihoods.information import Array
 from bayesepi.likelihoods.latent_exposure import (
     LatentExposureLikelihood,
     MatchedLatentExposureLikelihood,
@@ -23,6 +25,9 @@ from bayesepi.likelihoods.latent_exposure import (
 from bayesepi.likelihoods.sets import SetLikelihood
 from bayesepi.results.maximum_likelihood import MaximumLikelihood
 from bayesepi.results.study import Replicator, Units
+
+# A window this short is in months or years.
+_LONGEST_NOT_IN_DAYS = 20
 
 
 class LatentExposure(Design):
@@ -81,8 +86,8 @@ class LatentExposure(Design):
         _require_users(table, days_since, y, user, waits)
 
         sets = None if strata is None else table.ids(strata)[0]
-        if sets is not None:
-            _record_informative(table, y, user, sets)
+        if sets is not None and not (used := in_mixed_sets(y, sets, str(strata)) | user).all():
+            table.record("Without non-users whose set lacks a case or a control", used)
         encoding = Encoding(inputs.formula, table, inputs.reference, groups=sets)
         matrix = encoding.matrix()
         outcome_terms = [Term("exposure"), *terms_of(matrix)]
@@ -115,7 +120,7 @@ class LatentExposure(Design):
                 whole_days,
                 slice(None) if sets is None else ~y[user],
                 others="stopping",
-                unit="days" if window > 20 else "time units",
+                unit="days" if window > _LONGEST_NOT_IN_DAYS else "time units",
                 offset=len(outcome_terms),
                 samples=0,
                 population="Users" if sets is None else "Users among the controls",
@@ -174,7 +179,7 @@ def _waiting_times(table: Table, name: str, window: float) -> tuple[Array, bool]
             f"`{name}` is at most {seen.max():g} while the window is {window:g}, so it looks like "
             "years or months rather than days. Convert it to days, or give `window` in its unit."
         )
-    if len(seen) and window <= 20 and np.median(seen) > 10 * window:
+    if len(seen) and window <= _LONGEST_NOT_IN_DAYS and np.median(seen) > 10 * window:
         raise DataError(
             f"`{name}` is mostly far beyond the window of {window:g}, so the window looks like "
             "years. Give it in the same unit, such as window=365."
@@ -202,15 +207,6 @@ def _require_users(table: Table, name: str, y: Array, user: Array, waits: Array)
         table.record("Dispensings beyond the window count as none", recoded=int(beyond))
 
 
-def _record_informative(table: Table, y: Array, user: Array, sets: Array) -> None:
-    cases = np.bincount(sets, y)
-    mixed = (cases > 0) & (cases < np.bincount(sets))
-    if not mixed.any():
-        raise DataError("No set has both a case and a control. Check that `strata` names the sets.")
-    if not (used := mixed[sets] | user).all():
-        table.record("Without non-users whose set lacks a case or a control", used)
-
-
 def _require_estimable_outcome(terms: list[Term], x: Array, y: Array, sets: Array | None) -> None:
     if not len(x):
         return
@@ -228,6 +224,5 @@ def _use_by_outcome(y: Array, waits: Array, window: float) -> pd.DataFrame:
         "none": np.isnan(waits),
     }
     counts = {kind: [(rows & y).sum(), (rows & ~y).sum()] for kind, rows in kinds.items()}
-    return pd.DataFrame.from_dict(counts, "index", columns=["cases", "controls"]).rename_axis(
-        "last dispensing"
-    )
+    table = pd.DataFrame.from_dict(counts, "index", columns=["cases", "controls"])
+    return table.rename_axis("last dispensing")

@@ -5,16 +5,18 @@ import re
 import numpy as np
 import pandas as pd
 
+from bayesepi.arrays import Array
 from bayesepi.data.encoding import Reference
 from bayesepi.data.formula import Formula
 from bayesepi.data.table import Table
 from bayesepi.designs import replicators
 from bayesepi.designs.base import Design
-from bayesepi.designs.common import Inputs, reference_notes, require_estimable, terms_of
+from bayesepi.designs.checks import in_mixed_sets, require_estimable
+from bayesepi.designs.inputs import Inputs
+from bayesepi.designs.naming import reference_notes, terms_of
 from bayesepi.errors import DataError, ModelError, warn
 from bayesepi.inference.joint_prior import Priors
 from bayesepi.likelihoods.base import ConcaveLikelihood
-from bayesepi.likelihoods.information import Array
 from bayesepi.likelihoods.logistic import SetInterceptLikelihood, logistic_likelihood
 from bayesepi.results.study import Replicator, Units
 
@@ -54,12 +56,11 @@ class Logistic(Design):
             table.keep(table.numbers(counts) > 0, "Without rows whose count is zero")
         y = inputs.cases()
         if strata is not None:
-            _keep_mixed_sets(table, y, strata)
+            mixed = in_mixed_sets(y, table.ids(strata)[0], strata)
+            table.keep(mixed, "Without sets that lack a case or a control")
             y = inputs.cases()
-        sets, weights = (
-            None if strata is None else table.ids(strata)[0],
-            _frequencies(table, counts),
-        )
+        sets = None if strata is None else table.ids(strata)[0]
+        weights = _frequencies(table, counts)
         encoding = inputs.encode(groups=sets, counts=weights)
         matrix, notes = encoding.matrix(), reference_notes(encoding)
         terms = terms_of(matrix)
@@ -90,7 +91,7 @@ class Logistic(Design):
         )
 
     def _replicator(self) -> Replicator:
-        name = self._study.description.focus[0]
+        name = self._exposure
         return replicators.for_rows(*self._arrays, self.terms.index(name), name)
 
 
@@ -114,14 +115,3 @@ def _refuse_row_summaries(formula: Formula) -> None:
                 f"`{factor.code}` summarises rows, and with `counts` a row is not a person. Give "
                 "the numbers yourself, as in I((age - 60) / 10) or a spline's `knots`."
             )
-
-
-def _keep_mixed_sets(table: Table, y: Array, strata: str) -> None:
-    sets = table.ids(strata)[0]
-    cases = np.bincount(sets, y)
-    mixed = (cases > 0) & (cases < np.bincount(sets))
-    if not mixed.any():
-        raise DataError(
-            f"No set has both a case and a control. Check that `{strata}` names the sets."
-        )
-    table.keep(mixed[sets], "Without sets that lack a case or a control")

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayesepi.data.table import find_column
+from bayesepi.data.names import find_column
 from bayesepi.designs.comparison import Analysis, formula_with, side_by_side
 from bayesepi.designs.conditional_logit import ConditionalLogit
 from bayesepi.designs.logistic import Logistic
-from bayesepi.errors import ModelError, require_between, suggestion
+from bayesepi.errors import ModelError, require_between
 
 _FEW_CASES, _FEW_CONTROLS = 200, 2
 
@@ -22,9 +22,8 @@ def compare_matched(
     prob: float,
 ) -> pd.DataFrame:
     require_between("prob", prob, 0, 1)
-    term = model._study.description.focus[0] if term is None else term
-    if term not in model.terms:
-        raise ModelError(f"`{term}` is not a term. {suggestion(term, model.terms)}")
+    term = model._exposure if term is None else term
+    model._study.description.require_term(term)
     times = [] if time is None else np.atleast_1d(time).tolist()
     if len(times) > 2 or (matched and not times):
         raise ModelError("Breaking the matching needs `time`: one or two matching variables.")

@@ -5,16 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bayesepi.arrays import Array
 from bayesepi.data.encoding import Reference
 from bayesepi.data.formula import column_factor
 from bayesepi.designs import follow_up, replicators
 from bayesepi.designs.base import Design
-from bayesepi.designs.common import TIE_RULES, Inputs, reference_notes, terms_of
+from bayesepi.designs.inputs import Inputs
+from bayesepi.designs.naming import TIE_RULES, reference_notes, terms_of
 from bayesepi.designs.races import Races
 from bayesepi.errors import ModelError, require_choice, require_flag
 from bayesepi.inference.joint_prior import Priors
 from bayesepi.inference.terms import Term
-from bayesepi.likelihoods.information import Array
 from bayesepi.results.study import Replicator
 
 
@@ -88,7 +89,7 @@ class PairwiseCox(Design):
         )
 
     def _replicator(self) -> Replicator:
-        name = self._study.description.focus[0]
+        name = self._exposure
         return replicators.for_sets(
             *self._races.arrays, self.terms.index(name), name, "first events"
         )

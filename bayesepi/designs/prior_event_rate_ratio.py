@@ -7,18 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from bayesepi.arrays import Array, differs_within
 from bayesepi.data.encoding import Encoding, Reference
 from bayesepi.data.matrix import Matrix
 from bayesepi.designs import follow_up, replicators
 from bayesepi.designs.base import Design
-from bayesepi.designs.common import (
-    Inputs,
-    reference_notes,
-    require_constant_within,
-    require_estimable,
-    terms_of,
-)
-from bayesepi.designs.cox import NO_UNITS
+from bayesepi.designs.checks import require_constant_within, require_estimable
+from bayesepi.designs.inputs import Inputs
+from bayesepi.designs.naming import reference_notes, terms_of
 from bayesepi.designs.races import Races
 from bayesepi.designs.sandwich import cluster_variance, few_clusters
 from bayesepi.errors import DataError, ModelError, listing, require_choice
@@ -26,7 +22,6 @@ from bayesepi.inference.joint_prior import Priors
 from bayesepi.inference.terms import Term
 from bayesepi.likelihoods.cox import cox_likelihood
 from bayesepi.likelihoods.cox_block import CoxBlock
-from bayesepi.likelihoods.information import Array
 from bayesepi.likelihoods.risk_sets import RiskSets
 from bayesepi.results.maximum_likelihood import MaximumLikelihood
 from bayesepi.results.study import Replicator
@@ -83,12 +78,8 @@ class PriorEventRateRatio(Design):
         self._arm, arms = _arms(inputs, encoding, person)
         self._events = _events_by_arm(self._event, self._arm, arms, self._later, labels)
         inputs.reference[period] = labels[0]
-        self._inputs, self._roles, self._method, self._matrix = (
-            inputs,
-            roles,
-            method,
-            encoding.matrix(),
-        )
+        self._inputs, self._roles, self._method = inputs, roles, method
+        self._matrix = encoding.matrix()
 
         notes = [f"The prior period is `{period}` = {labels[0]}, and the study period {labels[1]}."]
         first, matrix = encoding.first, self._matrix
@@ -102,7 +93,7 @@ class PriorEventRateRatio(Design):
             notes += [follow_up.tie_note("efron"), _ORIGINAL_TERMS]
             particular = {
                 "title": "Prior event rate ratio",
-                "units": NO_UNITS,
+                "units": follow_up.NO_UNITS,
                 "score_variance": self._score_variance,
                 "cluster": person,
                 "combinations": {
@@ -183,7 +174,7 @@ class PriorEventRateRatio(Design):
         return few_clusters(self._people, result) if self._method == "original" else []
 
     def _replicator(self) -> Replicator:
-        name = self._study.description.focus[0]
+        name = self._exposure
         if self._method == "alt":
             return replicators.for_sets(
                 *self._races.arrays, 0, f"{name} in the study period", "first events"
@@ -253,13 +244,10 @@ def _within_people(
     matrix: Matrix, first: list[str], later: Array, people: Array, study: object
 ) -> tuple[Array, list[Term]]:
     period = f"period[{study}]"
-    one = np.empty(people.max() + 1, dtype=np.intp)
-    one[people] = np.arange(len(people))
+    pairs = zip(matrix.x, terms_of(matrix), strict=True)
     rows, terms = [], []
-    for column, term in sorted(
-        zip(matrix.x, terms_of(matrix), strict=True), key=lambda pair: pair[1].name not in first
-    ):
-        if (column == column[one[people]]).all():
+    for column, term in sorted(pairs, key=lambda pair: pair[1].name not in first):
+        if not differs_within(column, people).any():
             name = term.name if term.name in first else f"{term.name}:{period}"
             column, term = column * later, replace(term, name=name, intercept=period)
         rows.append(column)

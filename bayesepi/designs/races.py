@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from bayesepi.arrays import Array
 from bayesepi.data.table import Table
-from bayesepi.designs.common import require_estimable
+from bayesepi.designs.checks import require_estimable
 from bayesepi.errors import DataError
 from bayesepi.inference.terms import Term
 from bayesepi.likelihoods.cox import listed_members
-from bayesepi.likelihoods.information import Array
 from bayesepi.likelihoods.risk_sets import RiskSets
 from bayesepi.likelihoods.sets import SetLikelihood
 from bayesepi.results.study import Units

@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import expit
 
+from bayesepi.arrays import Array
 from bayesepi.likelihoods.cox_block import CoxBlock
-from bayesepi.likelihoods.information import Array
 from bayesepi.likelihoods.layout import SetLayout
 from bayesepi.likelihoods.patterns import distinct, select
 from bayesepi.likelihoods.subsets import draw_cases
@@ -15,6 +15,9 @@ from bayesepi.likelihoods.waiting_time import Window
 from bayesepi.results.display import number
 from bayesepi.results.durations import Durations
 from bayesepi.results.study import Replicator
+
+# As shares of the window: narrow at first, where the continuing users are.
+_BIN_EDGES = np.array([0, 1, 2, 3, 4, 6, 9, 12]) / 12
 
 
 def _exposed(column: Array, name: str) -> tuple[Array, str]:
@@ -108,13 +111,8 @@ def for_waiting_times(
     tilt: tuple[Array, Callable[[Array, Array], Array]] | None = None,
 ) -> Replicator:
     """`tilt` is each row's outcome data, and from those how much likelier exposure makes it."""
-    edges = durations.edges[
-        np.unique(
-            np.round(np.array([0, 1, 2, 3, 4, 6, 9, 12]) / 12 * (len(durations.edges) - 1)).astype(
-                int
-            )
-        )
-    ]
+    places = np.round(_BIN_EDGES * (len(durations.edges) - 1)).astype(int)
+    edges = durations.edges[np.unique(places)]
     extra = np.empty((0, len(times))) if tilt is None else tilt[0]
     member = np.array(list(groups.values()), dtype=float)
     example, pattern = distinct(*designs, member, extra)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesepi.likelihoods.information import Array
+from bayesepi.arrays import Array
 from bayesepi.results.maximum_likelihood import MaximumLikelihood
 
 _FEW = 30

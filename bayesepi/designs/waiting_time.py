@@ -3,17 +3,17 @@
 import numpy as np
 import pandas as pd
 
+from bayesepi.arrays import Array
 from bayesepi.data.encoding import Reference, require_known_references
 from bayesepi.data.table import Table
 from bayesepi.designs import replicators
 from bayesepi.designs.base import Design
-from bayesepi.designs.common import require_column_names
 from bayesepi.designs.duration_model import DurationModel, Formulas, window_concerns
+from bayesepi.designs.inputs import require_column_names
 from bayesepi.designs.sandwich import cluster_variance, few_clusters
-from bayesepi.designs.waits import Clock, Moment, index_times, nearest, warn_if_unobserved
-from bayesepi.errors import DataError, ModelError, require_flag
+from bayesepi.designs.waits import Moment, Timeframe, index_times, pick_waits
+from bayesepi.errors import ModelError, require_flag
 from bayesepi.inference.joint_prior import Priors
-from bayesepi.likelihoods.information import Array
 from bayesepi.likelihoods.waiting_time import WaitingTimeLikelihood
 from bayesepi.results.maximum_likelihood import MaximumLikelihood
 from bayesepi.results.study import Replicator, Units
@@ -52,21 +52,23 @@ class WaitingTime(Design):
         require_flag("reverse", reverse)
         if index_dates is not None and person is None:
             raise ModelError("Index dates belong to people. Name the column of people in `person`.")
-        clock = Clock.of(start, end)
+        timeframe = Timeframe.of(start, end)
         self._gaps = gaps = DurationModel(data, distribution, truncate, formulas)
         levels = require_known_references(reference, gaps.columns)
         table = Table(data, [date, person, *gaps.columns], missing)
-        table.columns[date] = pd.Series(clock.read(table, date), copy=False)
+        table.columns[date] = pd.Series(timeframe.read(table, date), copy=False)
         table.begin(people=person)
         table.drop_missing([date, person])
 
         if index_dates is None:
-            origins = np.array([[clock.end if reverse else clock.start]])
+            origins = np.array([[timeframe.end if reverse else timeframe.start]])
         else:
             origins = index_times(
-                index_dates, str(person), table.ids(str(person))[1], clock, random_seed
+                index_dates, str(person), table.ids(str(person))[1], timeframe, random_seed
             )
-        rows, waits = _pick(table, date, person, gaps.columns, clock, origins, bool(reverse))
+        rows, waits = pick_waits(
+            table, date, person, gaps.columns, timeframe, origins, bool(reverse)
+        )
         which, given = "last" if reverse else "first", len(table)
         table = table.subset(rows)
         table.columns[date] = pd.Series(waits, copy=False)
@@ -77,19 +79,19 @@ class WaitingTime(Design):
             table.record(f"Each person's {which} dispensing in the window")
         table.drop_missing(gaps.columns)
 
-        gaps.build(table, table[date].to_numpy(), clock.length, levels)
+        gaps.build(table, table[date].to_numpy(), timeframe.length, levels)
         self._likelihood = WaitingTimeLikelihood(gaps.window, gaps.times, gaps.designs)
         cluster = None if index_dates is None else person
         self._people = None if cluster is None else table.ids(cluster)[0]
         durations = gaps.describe(
-            clock.dates,
+            timeframe.dates,
             others="stopping" if reverse else "starting",
-            unit="days" if clock.dates else "time units",
+            unit="days" if timeframe.dates else "time units",
             offset=0,
-            origin=clock.label(float(origins[0, 0])) if index_dates is None else None,
+            origin=timeframe.label(float(origins[0, 0])) if index_dates is None else None,
             samples=float(np.isfinite(origins).sum(axis=0).mean()),
         )
-        notes = [_rule(clock, which, index_dates, random_seed), *gaps.notes()]
+        notes = [_rule(timeframe, which, index_dates, random_seed), *gaps.notes()]
         if person and gaps.columns:
             notes.append(
                 "Of a person's dispensings on one day, that with the highest covariates counts."
@@ -101,7 +103,7 @@ class WaitingTime(Design):
             gaps.terms,
             priors,
             units=Units("person") if cluster is None else "each person gives several waiting times",
-            outcome=[gaps.times, clock.length],
+            outcome=[gaps.times, timeframe.length],
             score_variance=None if cluster is None else self._score_variance,
             title=f"{'Reverse' if reverse else 'Ordinary'} waiting time distribution",
             formula=gaps.formula,
@@ -115,11 +117,8 @@ class WaitingTime(Design):
     def _score_variance(self, theta: Array) -> Array:
         assert self._people is not None
         count = self._people.max() + 1
-        return (
-            cluster_variance(self._likelihood.scores(theta), self._people)
-            * count
-            / max(count - 1, 1)
-        )
+        variance = cluster_variance(self._likelihood.scores(theta), self._people)
+        return variance * count / max(count - 1, 1)
 
     def _concerns(self, result: MaximumLikelihood) -> list[str]:
         return window_concerns(result) + few_clusters(self._people, result)
@@ -131,44 +130,9 @@ class WaitingTime(Design):
         return replicators.for_waiting_times(durations, gaps.times, gaps.designs, everyone)
 
 
-def _pick(
-    table: Table,
-    date: str,
-    person: str | None,
-    covariates: list[str],
-    clock: Clock,
-    origins: Array,
-    reverse: bool,
-) -> tuple[Array, Array]:
-    """The row of each waiting time, and the time. `origins`: samples by people, or just one."""
-    times, span = table[date].to_numpy(), clock.end - clock.start
-    people = np.arange(len(table)) if person is None else table.ids(person)[0]
-    tie_break = [pd.factorize(table[name], sort=True)[0] for name in covariates]
-    found = []
-    for origin in origins:
-        zero = origin[people] if len(origin) > 1 else origin
-        waits = zero - times if reverse else times - zero
-        waits[~((waits >= 0) & (waits <= span))] = np.inf
-        rows = nearest(waits, people, tie_break)
-        # A dispensing falls, on average, in the middle of its day.
-        found.append((rows, waits[rows] + 0.5 * clock.dates))
-    rows, waits = (np.concatenate(part) for part in zip(*found, strict=True))
-    if not len(rows):
-        raise DataError(
-            f"No dispensing falls in the window from {clock.label(clock.start)} to "
-            f"{clock.label(clock.end)}: `{date}` runs from {clock.label(times.min())} to "
-            f"{clock.label(times.max())}. Check `start` and `end`."
-        )
-    warn_if_unobserved(times, clock, clock.end if reverse else clock.start, date, later=reverse)
-    if origins.size > 1:
-        far = clock.start - span if reverse else clock.end + span
-        warn_if_unobserved(times, clock, far, date, later=not reverse)
-    return rows, waits
-
-
-def _rule(clock: Clock, which: str, index_dates: object, seed: int | None) -> str:
-    window = f"from {clock.label(clock.start)} to {clock.label(clock.end)}"
-    half = "; a dispensing counts from the middle of its day" if clock.dates else ""
+def _rule(timeframe: Timeframe, which: str, index_dates: object, seed: int | None) -> str:
+    window = timeframe.in_words
+    half = "; a dispensing counts from the middle of its day" if timeframe.dates else ""
     if index_dates is None:
         return f"Each person's {which} dispensing {window}, both included, is used{half}."
     how = (

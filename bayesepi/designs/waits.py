@@ -7,15 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayesepi.arrays import Array
 from bayesepi.data.dates import as_dates
-from bayesepi.data.table import Table, find_column, require_frame
+from bayesepi.data.names import find_column
+from bayesepi.data.table import Table, require_frame
 from bayesepi.errors import DataError, ModelError, listing, require_count, warn
-from bayesepi.likelihoods.information import Array
+from bayesepi.seeds import generator
 
 Moment = str | float | datetime.date | np.datetime64
 
 
-class Clock(NamedTuple):
+class Timeframe(NamedTuple):
     """The window in days since 1970, where it is given as dates, or else in the data's own unit."""
 
     start: float
@@ -23,7 +25,7 @@ class Clock(NamedTuple):
     dates: bool
 
     @classmethod
-    def of(cls, start: Moment, end: Moment) -> "Clock":
+    def of(cls, start: Moment, end: Moment) -> "Timeframe":
         numeric = [isinstance(edge, numbers.Real) for edge in (start, end)]
         if any(numeric) != all(numeric):
             raise ModelError("`start` and `end` must both be dates, or both be numbers.")
@@ -33,8 +35,7 @@ class Clock(NamedTuple):
         except DataError:
             raise ModelError(
                 f"`start` ({start!r}) and `end` ({end!r}) are not both unambiguous dates. Write "
-                "them "
-                'year first, as in "2020-02-01".'
+                'them year first, as in "2020-02-01".'
             ) from None
         if not (np.isfinite(high - low) and high > low):
             raise ModelError(f"The window's `end` ({end}) must come after its `start` ({start}).")
@@ -44,6 +45,10 @@ class Clock(NamedTuple):
     def length(self) -> float:
         """A window of dates includes both its first and its last day."""
         return self.end - self.start + self.dates
+
+    @property
+    def in_words(self) -> str:
+        return f"from {self.label(self.start)} to {self.label(self.end)}"
 
     def read(self, table: Table, name: str) -> Array:
         values = table[name]
@@ -72,7 +77,44 @@ def _days(values: pd.Series, name: str) -> Array:
     return days
 
 
-def nearest(waits: Array, people: Array, tie_break: list[Array]) -> Array:
+def pick_waits(
+    table: Table,
+    date: str,
+    person: str | None,
+    covariates: list[str],
+    timeframe: Timeframe,
+    origins: Array,
+    reverse: bool,
+) -> tuple[Array, Array]:
+    """The row of each waiting time, and the time. `origins`: samples by people, or just one."""
+    times, span = table[date].to_numpy(), timeframe.end - timeframe.start
+    people = np.arange(len(table)) if person is None else table.ids(person)[0]
+    tie_break = [pd.factorize(table[name], sort=True)[0] for name in covariates]
+    found = []
+    for origin in origins:
+        zero = origin[people] if len(origin) > 1 else origin
+        waits = zero - times if reverse else times - zero
+        waits[~((waits >= 0) & (waits <= span))] = np.inf
+        rows = _nearest(waits, people, tie_break)
+        # A dispensing falls, on average, in the middle of its day.
+        found.append((rows, waits[rows] + 0.5 * timeframe.dates))
+    rows, waits = (np.concatenate(part) for part in zip(*found, strict=True))
+    if not len(rows):
+        first, last = timeframe.label(times.min()), timeframe.label(times.max())
+        raise DataError(
+            f"No dispensing falls in the window {timeframe.in_words}: `{date}` runs from {first} "
+            f"to {last}. Check `start` and `end`."
+        )
+    _warn_if_unobserved(
+        times, timeframe, timeframe.end if reverse else timeframe.start, date, later=reverse
+    )
+    if origins.size > 1:
+        far = timeframe.start - span if reverse else timeframe.end + span
+        _warn_if_unobserved(times, timeframe, far, date, later=not reverse)
+    return rows, waits
+
+
+def _nearest(waits: Array, people: Array, tie_break: list[Array]) -> Array:
     """The row of each person's shortest wait, unless that is infinite."""
     shortest = np.full(people.max() + 1, np.finfo(float).max)
     np.minimum.at(shortest, people, waits)
@@ -86,25 +128,24 @@ def nearest(waits: Array, people: Array, tie_break: list[Array]) -> Array:
 
 
 def index_times(
-    index_dates: Any, person: str, ids: pd.Index, clock: Clock, random_seed: int | None
+    index_dates: Any, person: str, ids: pd.Index, timeframe: Timeframe, random_seed: int | None
 ) -> Array:
     """Samples by people. NaN where a table gives a person fewer index dates than others."""
     if not isinstance(index_dates, pd.DataFrame):
         require_count("index_dates", index_dates)
-        rng, shape = np.random.default_rng(random_seed), (index_dates, len(ids))
+        rng, shape = generator(random_seed), (index_dates, len(ids))
         if index_dates * len(ids) > 200_000_000:
             raise ModelError(
                 "That many index dates would not fit in memory. Five to ten are enough."
             )
-        if clock.dates:
-            return rng.integers(int(clock.start), int(clock.end) + 1, shape).astype(float)
-        return rng.uniform(clock.start, clock.end, shape)
+        if timeframe.dates:
+            return rng.integers(int(timeframe.start), int(timeframe.end) + 1, shape).astype(float)
+        return rng.uniform(timeframe.start, timeframe.end, shape)
     frame = require_frame(index_dates)
     given = Table(frame, [person, "index_date"])
-    times, people = clock.read(given, "index_date"), ids.get_indexer(given[person])
-    if (
-        bad := ~((times >= clock.start) & (times <= clock.end)) | given[person].isna().to_numpy()
-    ).any():
+    times, people = timeframe.read(given, "index_date"), ids.get_indexer(given[person])
+    inside = (times >= timeframe.start) & (times <= timeframe.end)
+    if (bad := ~inside | given[person].isna().to_numpy()).any():
         raise DataError(
             f"In `index_dates`, {given.row(bad)} has no person, no date, or a date outside the "
             "window from `start` to `end`. Correct it or leave it out."
@@ -122,14 +163,16 @@ def index_times(
     return grid
 
 
-def warn_if_unobserved(times: Array, clock: Clock, edge: float, name: str, later: bool) -> None:
+def _warn_if_unobserved(
+    times: Array, timeframe: Timeframe, edge: float, name: str, later: bool
+) -> None:
     """Waiting times near `edge` carry the fit, so the data must reach it."""
     reached = times.max() if later else times.min()
     short = edge - reached if later else reached - edge
-    if short > max(0.05, 10 / len(times)) * clock.length:
+    if short > max(0.05, 10 / len(times)) * timeframe.length:
+        direction, which = ("up to", "last") if later else ("from", "first")
         warn(
-            f"This analysis needs dispensings {'up to' if later else 'from'} {clock.label(edge)}, "
-            f"but the {'last' if later else 'first'} `{name}` is {clock.label(float(reached))}. "
-            "Time that the data do not cover looks like time without dispensings, and biases every "
-            "estimate."
+            f"This analysis needs dispensings {direction} {timeframe.label(edge)}, but the {which} "
+            f"`{name}` is {timeframe.label(float(reached))}. Time that the data do not cover looks "
+            "like time without dispensings, and biases every estimate."
         )

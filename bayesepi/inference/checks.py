@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayesepi.arrays import Array
 from bayesepi.errors import quiet_dependencies
-from bayesepi.likelihoods.information import Array
 
 PASSED, FAILED, NOT_ASSESSED = "passed", "failed", "not assessed"
 MAX_R_HAT = 1.01
@@ -150,3 +150,7 @@ def mode_check(converged: bool) -> Check:
 
 def failures(checks: Sequence[Check]) -> str:
     return " ".join(check.sentence for check in checks if check.status == FAILED)
+
+
+def verdicts(checks: Sequence[Check]) -> list[str]:
+    return [f"{check.name} {check.status}" for check in checks if check.status != NOT_ASSESSED]

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from bayesepi.arrays import Array
 from bayesepi.errors import ModelError, suggestion
 from bayesepi.inference.priors import Prior
 from bayesepi.inference.terms import Term, coefficient_matrix
-from bayesepi.likelihoods.information import Array
 
 Priors = Prior | str | Mapping[str, Prior | str] | None
 FLAT = Prior("Flat")
@@ -66,11 +66,7 @@ class JointPrior:
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, JointPrior)
-            and (self.name, self.priors)
-            == (
-                other.name,
-                other.priors,
-            )
+            and (self.name, self.priors) == (other.name, other.priors)
             and np.array_equal(self.matrix, other.matrix)
         )
 
@@ -113,11 +109,9 @@ class JointPrior:
 
     def draw(self, count: int, nuisance: int, rng: np.random.Generator) -> Array:
         if not all(prior._proper for prior in self.priors):
-            reason = (
-                "Jeffreys' prior has no sampler of its own"
-                if self.jeffreys
-                else ("a flat prior is not a distribution")
-            )
+            reason = "a flat prior is not a distribution"
+            if self.jeffreys:
+                reason = "Jeffreys' prior has no sampler of its own"
             raise ModelError(
                 f"Nothing can be drawn from this prior, because {reason}. Use the default priors "
                 "or be.Prior for a prior predictive check."
@@ -125,6 +119,9 @@ class JointPrior:
         coordinates = np.array([prior._draw(count, rng) for prior in self.priors])
         rest = self.nuisance._draw(count * nuisance, rng).reshape(count, nuisance)
         return np.hstack([np.linalg.solve(self.matrix, coordinates).T, rest])
+
+    def lines(self) -> list[str]:
+        return [f"{name}: {words}" for name, words in self.describe().items()]
 
     def describe(self) -> dict[str, str]:
         if self.name:

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayesepi.arrays import Array
 from bayesepi.inference.newton import Optimum, maximise
 from bayesepi.inference.separation import RecessionCone
 from bayesepi.likelihoods.base import ConcaveLikelihood, Evaluation, Likelihood, Objective
-from bayesepi.likelihoods.information import Array, Information
+from bayesepi.likelihoods.information import Information
 
 #: A standard error this large, per unit of a term, suggests that the likelihood is flat there.
 FLAT_SE = 100.0
@@ -58,6 +59,11 @@ def infinite_signs(likelihood: Likelihood, optimum: Optimum, combinations: Array
     rows = combinations / np.abs(combinations).max(axis=1, keepdims=True)
     errors = np.linalg.norm(rows @ information.root, axis=1)
     return flat_signs(rows @ optimum.point, errors)
+
+
+def with_infinities(estimates: Array | float, signs: Array) -> Array:
+    finite = signs == 0
+    return np.where(finite, estimates, np.where(finite, 1, signs) * np.inf)
 
 
 def flat_signs(estimates: Array, errors: Array) -> Array:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesepi.arrays import Array
 from bayesepi.likelihoods.base import Evaluation, Objective
-from bayesepi.likelihoods.information import Array, Information
+from bayesepi.likelihoods.information import Information
 
 # Twice the gain that a full step promises. Its root is the distance left, in standard errors.
 _TOLERANCE = 1e-12

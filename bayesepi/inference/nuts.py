@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from bayesepi.arrays import Array
 from bayesepi.errors import quiet_dependencies
 from bayesepi.inference import checks
 from bayesepi.inference.posterior import Posterior
 from bayesepi.inference.sample import Sample
 from bayesepi.inference.terms import coefficient_matrix
-from bayesepi.likelihoods.information import Array
 from bayesepi.progress import progress_bar
 
 
@@ -105,9 +105,7 @@ def _nutpie(
         [np.dtype(float)],
         [(size,)],
         ["white"],
-        make_initial_point_fn=lambda chain_seed: np.random.default_rng(chain_seed).normal(
-            size=size
-        ),
+        make_initial_point_fn=lambda own_seed: np.random.default_rng(own_seed).normal(size=size),
     )
     total = chains * (effort.tune + draws * effort.thin)
     with (

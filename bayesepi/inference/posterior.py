@@ -5,13 +5,14 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.special import expit
 
+from bayesepi.arrays import Array
 from bayesepi.errors import ModelError, listing
 from bayesepi.inference.joint_prior import JointPrior
 from bayesepi.inference.maximum import refresh_interval
 from bayesepi.inference.newton import Optimum, maximise
 from bayesepi.inference.separation import RecessionCone
 from bayesepi.likelihoods.base import ConcaveLikelihood, Evaluation, Likelihood, softplus
-from bayesepi.likelihoods.information import Array, Information
+from bayesepi.likelihoods.information import Information
 
 
 class Posterior:

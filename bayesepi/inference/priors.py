@@ -8,29 +8,30 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import betaln, expit, logit, ndtri
 
+from bayesepi.arrays import Array
 from bayesepi.errors import ModelError, require_between
-from bayesepi.likelihoods.information import Array
 
-Sloped = tuple[Array, Array]
+# The log density at each value, and its slope.
+Density = tuple[Array, Array]
 
 
-def _normal(x: Array, mu: float = 0.0, sigma: float = 1.0) -> Sloped:
+def _normal(x: Array, mu: float = 0.0, sigma: float = 1.0) -> Density:
     z = (x - mu) / sigma
     return -0.5 * z * z - np.log(sigma * np.sqrt(2 * np.pi)), -z / sigma
 
 
-def _student(x: Array, nu: float, mu: float = 0.0, sigma: float = 1.0) -> Sloped:
+def _student(x: Array, nu: float, mu: float = 0.0, sigma: float = 1.0) -> Density:
     z = (x - mu) / sigma
     constant = betaln(nu / 2, 0.5) + np.log(sigma * np.sqrt(nu))
     return -(nu + 1) / 2 * np.log1p(z * z / nu) - constant, -(nu + 1) * z / (nu + z * z) / sigma
 
 
-def _log_f(x: Array, m: float = 1.0) -> Sloped:
+def _log_f(x: Array, m: float = 1.0) -> Density:
     return m / 2 * x - m * np.logaddexp(0, x) - betaln(m / 2, m / 2), m / 2 - m * expit(x)
 
 
 class _Family(NamedTuple):
-    density: Callable[..., Sloped]
+    density: Callable[..., Density]
     draw: Callable[..., Array] | None
     positive: tuple[str, ...]
     free: tuple[str, ...] = ()
@@ -129,8 +130,7 @@ class Prior:
     def _support(self) -> tuple[float, float]:
         return (-np.inf, np.inf) if self._family else self._from_pymc.support
 
-    def _log_density(self, values: Array) -> Sloped:
-        """The log density at each value, and its slope."""
+    def _log_density(self, values: Array) -> Density:
         if family := self._family:
             return family.density(values, **self.parameters)
         return self._from_pymc.log_density(values)

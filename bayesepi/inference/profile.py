@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import chdtrc, ndtri
 
+from bayesepi.arrays import Array
 from bayesepi.inference.maximum import Climb
 from bayesepi.inference.newton import Optimum
-from bayesepi.likelihoods.information import Array
 
 
 class _NoProfile(Exception):

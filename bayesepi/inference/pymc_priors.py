@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from bayesepi.arrays import Array
 from bayesepi.errors import ModelError, quiet_dependencies, suggestion
 from bayesepi.inference.compat import pm, pt, pytensor
-from bayesepi.likelihoods.information import Array
 
 # For what runs only once, which is sooner interpreted than compiled.
 _INTERPRETED = pytensor.compile.mode.Mode(linker="py", optimizer=None)

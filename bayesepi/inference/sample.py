@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from bayesepi.arrays import Array
 from bayesepi.inference.checks import Check
-from bayesepi.likelihoods.information import Array
 
 
 @dataclass

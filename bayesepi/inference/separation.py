@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from bayesepi.arrays import Array
 from bayesepi.errors import ModelError
 from bayesepi.likelihoods.base import ConcaveLikelihood
-from bayesepi.likelihoods.information import Array
 
 _VIOLATION = 1e-9
 _NONZERO = 1e-7

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from bayesepi.arrays import Array
 from bayesepi.likelihoods.base import Evaluation, Likelihood
-from bayesepi.likelihoods.information import Array, Information
+from bayesepi.likelihoods.information import Information
 
 
 class AdjustedLikelihood(Likelihood):

@@ -10,7 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesepi.likelihoods.information import Array, Information
+from bayesepi.arrays import Array
+from bayesepi.likelihoods.information import Information
 
 
 class Evaluation:

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from bayesepi.arrays import Array
 from bayesepi.likelihoods.base import ConcaveLikelihood, Evaluation, impossible
-from bayesepi.likelihoods.information import Array, Information
+from bayesepi.likelihoods.information import Information
 
 #: Matrix elements in one block: few enough for its temporaries to stay in the processor's cache.
 BLOCK_CELLS = 1 << 17

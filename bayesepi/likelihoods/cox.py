@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from bayesepi.arrays import Array
 from bayesepi.errors import ModelError
 from bayesepi.likelihoods.blocks import BlockLikelihood
 from bayesepi.likelihoods.cox_block import CoxBlock
-from bayesepi.likelihoods.information import Array
 from bayesepi.likelihoods.layout import require_feasible_exact_work
 from bayesepi.likelihoods.risk_sets import RiskSets
 from bayesepi.likelihoods.sets import SetLikelihood

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import special
 
-from bayesepi.likelihoods.information import Array
+from bayesepi.arrays import Array
 
 Sloped = tuple[Array, tuple[Array | float, ...]]
 Parameters = Array | Sequence[Array]

@@ -1,13 +1,11 @@
 """The information matrix, with room for one intercept per set."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-Array = NDArray[Any]
+from bayesepi.arrays import Array
 
 # Curvature below this share of the diagonal is rounding error.
 _FLAT = 1e-14

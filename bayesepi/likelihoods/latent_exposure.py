@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logit
 
+from bayesepi.arrays import Array
 from bayesepi.likelihoods.base import MixtureLikelihood, softplus
-from bayesepi.likelihoods.information import Array
 from bayesepi.likelihoods.layout import SetLayout, require_feasible_exact_work
 from bayesepi.likelihoods.logistic import logistic_likelihood
 from bayesepi.likelihoods.patterns import distinct, select

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesepi.arrays import Array
 from bayesepi.errors import ModelError
-from bayesepi.likelihoods.information import Array
 from bayesepi.likelihoods.patterns import distinct
 from bayesepi.likelihoods.subsets import frequencies
 

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expit, logit
 
+from bayesepi.arrays import Array
 from bayesepi.likelihoods.base import ConcaveLikelihood, Evaluation, impossible, largest, softplus
 from bayesepi.likelihoods.blocks import (
     Block,
@@ -13,7 +14,7 @@ from bayesepi.likelihoods.blocks import (
     quadratic_form,
     weighted_square,
 )
-from bayesepi.likelihoods.information import Array, Information
+from bayesepi.likelihoods.information import Information
 from bayesepi.likelihoods.patterns import distinct, select
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayesepi.likelihoods.information import Array
+from bayesepi.arrays import Array, one_row_each
 
 _PROBE = 2000
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
@@ -29,8 +29,7 @@ def distinct(*parts: Array, always: bool = False) -> tuple[Array, Array]:
         return np.arange(count), np.arange(count)
     few = len(patterns) < _PROBE
     pattern = patterns.searchsorted(hashes) if few else np.unique(hashes, return_inverse=True)[1]
-    example = np.empty(len(patterns), dtype=np.intp)
-    example[pattern] = np.arange(count)
+    example = one_row_each(pattern)
     if all((row[example][pattern] == row).all() for row in rows):
         return example, pattern
     _, example, pattern = np.unique(rows, axis=1, return_index=True, return_inverse=True)

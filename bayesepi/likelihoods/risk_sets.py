@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesepi.likelihoods.information import Array
+from bayesepi.arrays import Array
 
 # Times this close, relative to their size, differ only by rounding and count as tied.
 _SAME_TIME = 1e-10

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesepi.arrays import Array
 from bayesepi.likelihoods.base import largest
 from bayesepi.likelihoods.blocks import Block, quadratic_form, weighted_square
-from bayesepi.likelihoods.information import Array
 from bayesepi.likelihoods.layout import Rectangle, SetLayout, collapse
 from bayesepi.likelihoods.subsets import SubsetSum
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.special import gammaln
 
+from bayesepi.arrays import Array, one_row_each
 from bayesepi.likelihoods.blocks import Block, BlockLikelihood, chunks
 from bayesepi.likelihoods.cox_block import CoxBlock
-from bayesepi.likelihoods.information import Array
 from bayesepi.likelihoods.layout import Rectangle, SetLayout, collapse, require_feasible_exact_work
 from bayesepi.likelihoods.logistic import LogisticBlock
 from bayesepi.likelihoods.patterns import distinct
@@ -25,9 +25,11 @@ class SetLikelihood(BlockLikelihood):
         sizes, cases = layout.sizes, layout.cases
         approximate = (cases > 1) & (ties != "exact")
         require_feasible_exact_work(sizes[~approximate], cases[~approximate])
-        self.sizes, self.cases = sizes, cases
+        self.cases = cases
+        #: Whether each set has both a case and a control.
+        self.mixed = layout.fewer > 0
         #: Whether a coefficient can change each set's contribution.
-        self.informative = ((layout.fewer > 0) | approximate) & _varies(x, sets, len(sizes))
+        self.informative = (self.mixed | approximate) & _varies(x, sets, len(sizes))
 
         blocks, piece = list(others), np.empty(len(sizes), dtype=np.intp)
         exact = self.informative & ~approximate
@@ -48,8 +50,7 @@ class SetLikelihood(BlockLikelihood):
 
 
 def _varies(x: Array, sets: Array, count: int) -> Array:
-    member = np.empty(count, dtype=np.intp)
-    member[sets] = np.arange(len(sets))
+    member = one_row_each(sets)
     varies, rows = np.zeros(count, dtype=bool), np.arange(len(sets))
     for term in x:
         varies[sets[rows[term[rows] != term[member[sets[rows]]]]]] = True

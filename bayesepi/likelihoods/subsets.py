@@ -10,8 +10,8 @@ The work for a set of n grows as n^1.5, where the usual recurrence needs n^2.
 import numpy as np
 from scipy.special import expit
 
+from bayesepi.arrays import Array
 from bayesepi.likelihoods.base import softplus
-from bayesepi.likelihoods.information import Array
 
 
 def frequencies(size: Array | int, cases: Array | int) -> Array:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayesepi.arrays import Array
 from bayesepi.likelihoods.base import MixtureLikelihood, softplus
 from bayesepi.likelihoods.distributions import DISTRIBUTIONS, Distribution, Parameters, Sloped
-from bayesepi.likelihoods.information import Array
 from bayesepi.likelihoods.patterns import distinct, select
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from bayesepi.errors import ModelError, listing
+from bayesepi.inference.checks import FAILED, NOT_ASSESSED, PASSED
 from bayesepi.results.display import noted
 from bayesepi.results.durations import At, Durations
 from bayesepi.results.estimates import Estimates
@@ -93,7 +94,7 @@ def _verdict(table: pd.DataFrame, error: pd.Series | float) -> pd.DataFrame:
     p_value = 2 * ndtr(-np.abs(difference / error))
     # In a national register any difference is significant, so it must also be big enough to matter.
     failed = (p_value < 0.05) & (np.abs(difference) > 0.05 * table.iloc[:, 0])
-    status = np.where(np.isnan(p_value), "not assessed", np.where(failed, "failed", "passed"))
+    status = np.where(np.isnan(p_value), NOT_ASSESSED, np.where(failed, FAILED, PASSED))
     table = table.assign(difference=difference, se=error, p_value=p_value, status=status)
     words = (
         f"The fits disagree on {listing(table.index[failed])} by more than 5% and more than "

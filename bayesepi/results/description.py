@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from bayesepi.arrays import Array
 from bayesepi.data.attrition import attrition_frame
 from bayesepi.errors import ModelError, require_between, suggestion
 from bayesepi.inference.terms import Term, coefficient_matrix
-from bayesepi.likelihoods.information import Array
 from bayesepi.results.display import Section
 from bayesepi.results.durations import Durations
 from bayesepi.results.quantities import Quantities, joined
@@ -51,6 +51,10 @@ class Description:
         """The terms, then the combinations, as weights on theta."""
         return np.vstack([self.to_coef, *map(self.weights, self.combinations.values())])
 
+    def require_term(self, name: str) -> None:
+        if name not in self.names:
+            raise ModelError(f"`{name}` is not a term. {suggestion(name, self.names)}")
+
     def weights(self, contrast: Mapping[str, float] | str) -> Array:
         """A combination of terms as weights on theta."""
         if isinstance(contrast, str):
@@ -60,17 +64,14 @@ class Description:
                 'A contrast gives weights by term, as in {"dose[high]": 1, "dose[low]": -1}.'
             )
         for name, weight in contrast.items():
-            if name not in self.names and name not in self.combinations:
-                raise ModelError(f"`{name}` is not a term. {suggestion(name, self.names)}")
+            if name not in self.combinations:
+                self.require_term(name)
             require_between(name, weight, -np.inf)
-        derived = (
-            w * self.weights(self.combinations[n])
-            for n, w in contrast.items()
-            if n in self.combinations
-        )
-        return np.array([contrast.get(name, 0.0) for name in self.names]) @ self.to_coef + sum(
-            derived
-        )
+        total = np.array([contrast.get(name, 0.0) for name in self.names]) @ self.to_coef
+        for name, parts in self.combinations.items():
+            if name in contrast:
+                total = total + contrast[name] * self.weights(parts)
+        return total
 
     def quantities(self) -> Quantities:
         """The rows of a summary. The linear ones come first."""

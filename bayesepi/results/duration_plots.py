@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import dates
 from matplotlib.figure import Figure
 
-from bayesepi.likelihoods.information import Array
+from bayesepi.arrays import Array
 from bayesepi.likelihoods.latent_exposure import exposure
 from bayesepi.likelihoods.waiting_time import log_density, parts
 from bayesepi.results.durations import Durations

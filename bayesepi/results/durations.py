@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import log_expit, logsumexp
 
+from bayesepi.arrays import Array
 from bayesepi.data.categories import plain
 from bayesepi.data.encoding import Encoding
 from bayesepi.data.formula import parse
 from bayesepi.data.safe_formula import require_safe
 from bayesepi.data.table import Table
 from bayesepi.errors import DataError, ModelError, suggestion
-from bayesepi.likelihoods.information import Array
 from bayesepi.likelihoods.waiting_time import Window
 from bayesepi.results.quantities import Quantities, joined, log_odds
 
@@ -63,8 +63,7 @@ class Durations:
         if self.patterns.columns.empty:
             return frame.iloc[:, :0], [np.ones((1, len(frame)))] * len(self.designs)
         table = Table(frame, self.patterns.columns)
-        if any(values.isna().any() for values in table.columns.values()):
-            gaps = [name for name, values in table.columns.items() if values.isna().any()]
+        if gaps := [name for name, values in table.columns.items() if values.isna().any()]:
             raise DataError(
                 f"`{gaps[0]}` has missing values, and no duration can be predicted there."
             )
@@ -173,9 +172,8 @@ class Durations:
         values = {name: np.atleast_1d(value).tolist() for name, value in at.items()}
         if not values:
             return self.typical
-        return pd.MultiIndex.from_product(list(values.values()), names=list(values)).to_frame(
-            index=False
-        )
+        crossed = pd.MultiIndex.from_product(list(values.values()), names=list(values))
+        return crossed.to_frame(index=False)
 
     @cached_property
     def _encodings(self) -> list[tuple[Encoding, Any]]:

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from bayesepi.arrays import Array
 from bayesepi.data.attrition import attrition_frame
 from bayesepi.data.table import require_frame
 from bayesepi.errors import DataError, ModelError, require_between, warn
-from bayesepi.likelihoods.information import Array
 from bayesepi.likelihoods.patterns import distinct, select
 from bayesepi.results.description import Description
 from bayesepi.results.display import Displayed, noted

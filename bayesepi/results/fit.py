@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayesepi.arrays import Array
 from bayesepi.errors import ModelError, require_between, require_choice, suggestion
 from bayesepi.inference import checks
 from bayesepi.inference.joint_prior import JointPrior
 from bayesepi.inference.sample import Sample
 from bayesepi.inference.sampling import METHODS
-from bayesepi.likelihoods.information import Array
-from bayesepi.results import agreement, predictive, sensitivity
+from bayesepi.results import against_mle, predictive, sensitivity, tipping
 from bayesepi.results.description import Description
 from bayesepi.results.display import Section, noted, percent
 from bayesepi.results.estimates import Estimates
@@ -141,7 +141,7 @@ class Fit(Estimates):
 
     def compare_with_mle(self, prob: float = 0.95) -> pd.DataFrame:
         """The posterior with Wald and profile limits. Its `notes` say why they differ, if so."""
-        return agreement.compare_with_mle(self, prob)
+        return against_mle.compare_with_mle(self, prob)
 
     def prior_sensitivity(
         self, priors: sensitivity.Panel = None, *, prob: float = 0.95
@@ -158,8 +158,8 @@ class Fit(Estimates):
     def tipping_point(self, term: str | None = None, *, prob: float = 0.95) -> pd.DataFrame:
         """The widest normal prior, centred on no effect, under which the interval includes 1."""
         if term is None and prob == 0.95:
-            return self._keep("tipping", lambda: sensitivity.tipping_point(self, None, prob))
-        return sensitivity.tipping_point(self, term, prob)
+            return self._keep("tipping", lambda: tipping.tipping_point(self, None, prob))
+        return tipping.tipping_point(self, term, prob)
 
     def power_scaling(self) -> pd.DataFrame:
         """ArviZ's diagnosis of how each term responds to strengthening the prior or the data."""
@@ -323,16 +323,13 @@ class Fit(Estimates):
 
     def _sections(self) -> list[Section]:
         summary, alerts = self.summary(), self._alerts()
-        verdicts = ", ".join(
-            f"{c.name} {c.status}" for c in self._sample.checks if c.status != checks.NOT_ASSESSED
-        )
+        verdicts = ", ".join(checks.verdicts(self._sample.checks))
         how = f"Method: {self._method_phrase()}; seed {self.random_seed}. Checks: {verdicts}."
-        priors = [f"{name}: {words}" for name, words in self._prior.describe().items()]
         sections = [
             self._description.heading(),
             Section("Posterior and maximum likelihood", [summary.notes[0], how], summary),
             Section("Warnings", alerts, alert=True),
-            Section("Priors, on the log scale", priors),
+            Section("Priors, on the log scale", self._prior.lines()),
             Section("Notes", self._description.notes),
         ]
         return [section for section in sections if section.lines]

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesepi.arrays import Array
 from bayesepi.errors import quiet_dependencies
-from bayesepi.likelihoods.information import Array
 from bayesepi.results.display import noted
 from bayesepi.results.loo import UnitValues
 

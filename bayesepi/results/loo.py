@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayesepi.errors import ModelError, listing, warn
+from bayesepi.arrays import Array
+from bayesepi.errors import ModelError, count_of, listing, warn
 from bayesepi.inference.checks import MAX_PARETO_K, smooth_weights
-from bayesepi.likelihoods.information import Array
 from bayesepi.likelihoods.patterns import distinct
 from bayesepi.progress import progress_bar
 from bayesepi.results.display import Displayed, Section, noted
@@ -45,7 +45,7 @@ class Loo(Displayed):
         if not unreliable:
             return None
         return (
-            f"The estimate is unreliable for {unreliable:,} {self.unit}(s), whose Pareto k is "
+            f"The estimate is unreliable for {count_of(unreliable, self.unit)}, whose Pareto k is "
             f"above {MAX_PARETO_K}: each one changes the posterior a great deal. Treat elpd as "
             "rough."
         )

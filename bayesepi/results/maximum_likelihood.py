@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr, ndtri
 
+from bayesepi.arrays import Array
 from bayesepi.errors import (
     ConvergenceWarning,
     ModelError,
@@ -18,10 +19,9 @@ from bayesepi.errors import (
     require_choice,
     warn,
 )
-from bayesepi.inference.maximum import FLAT_SE, Climb, flat_signs
+from bayesepi.inference.maximum import FLAT_SE, Climb, flat_signs, with_infinities
 from bayesepi.inference.newton import Optimum
 from bayesepi.inference.profile import Profile
-from bayesepi.likelihoods.information import Array
 from bayesepi.results.description import Description
 from bayesepi.results.display import Section, noted, percent
 from bayesepi.results.estimates import Estimates
@@ -188,10 +188,7 @@ class MaximumLikelihood(Estimates):
             size = np.abs(rows).max(axis=1)
             signs = flat_signs(estimate / size, self._flatness(rows) * maximum.signs.any())
         error = _spread(rows, maximum.covariance)
-        finite = signs == 0
-        return np.where(finite, estimate, np.where(finite, 1, signs) * np.inf), np.where(
-            finite, error, np.inf
-        )
+        return with_infinities(estimate, signs), np.where(signs == 0, error, np.inf)
 
     def _flatness(self, rows: Array) -> Array:
         size = np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-300)

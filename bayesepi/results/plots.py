@@ -8,9 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import expit
 
-from bayesepi.errors import ModelError, suggestion
-from bayesepi.likelihoods.information import Array
-from bayesepi.results import sensitivity
+from bayesepi.arrays import Array
+from bayesepi.errors import ModelError
 from bayesepi.results.display import percent
 from bayesepi.results.figures import (
     BLUE,
@@ -23,6 +22,7 @@ from bayesepi.results.figures import (
     ratio_axis,
     text,
 )
+from bayesepi.results.jeffreys import jeffreys_slice
 from bayesepi.results.quantities import natural
 
 if TYPE_CHECKING:
@@ -94,10 +94,8 @@ def prior_sensitivity(fit: "Fit", table: pd.DataFrame, prob: float) -> Figure:
     groups = list(table.groupby(level="term", sort=False))
     figure, grid = new_figure(0.95 * len(groups) + 0.3 * len(table), fit._caveat, len(groups))
     for axes, (term, rows) in zip(grid[:, 0], groups, strict=True):
-        values, labels = (
-            rows[["median", "lower", "upper"]].to_numpy(),
-            rows.index.get_level_values(0),
-        )
+        values = rows[["median", "lower", "upper"]].to_numpy()
+        labels = rows.index.get_level_values(0)
         is_mle = (labels == "maximum likelihood")[:, None]
         series = [
             _Intervals("", BLUE, np.where(is_mle, np.nan, values)),
@@ -203,23 +201,21 @@ def _prior_density(fit: "Fit", place: int, points: Array, peak: float) -> tuple[
     prior = fit._prior
     if prior.jeffreys:
         try:
-            grid, curve = sensitivity.jeffreys_slice(fit, place)
+            grid, curve = jeffreys_slice(fit, place)
         except ModelError:
             return np.full(len(points), np.nan), "Jeffreys' prior was not saved for this term"
         label = "Jeffreys' prior" + (", other terms at their mode" if len(prior.terms) > 1 else "")
         return 0.5 * peak * np.interp(points, grid, curve, np.nan, np.nan), f"{label} (any height)"
     if not prior.priors[place]._proper:
-        return np.where(
-            points >= prior.support[0, place], 0.1 * peak, 0
-        ), "Prior (flat; any height)"
+        allowed = points >= prior.support[0, place]
+        return 0.1 * peak * allowed, "Prior (flat; any height)"
     to_coef = fit._description.to_coef
     if np.array_equal(prior.matrix[place], to_coef[place]):
         return np.exp(prior.priors[place]._log_density(points)[0]), "Prior"
     if not all(each._proper for each in prior.priors):
         return np.full(len(points), np.nan), "Prior not drawn: it follows from a flat one"
-    return gaussian_kde(prior.draw(4000, 0, np.random.default_rng(0)) @ to_coef[place])(
-        points
-    ), "Prior"
+    draws = prior.draw(4000, 0, np.random.default_rng(0)) @ to_coef[place]
+    return gaussian_kde(draws)(points), "Prior"
 
 
 def diagnostics(fit: "Fit", terms: list[str] | None) -> Figure:
@@ -271,6 +267,5 @@ def predictive_check(fit: "Fit", table: pd.DataFrame, kind: str) -> Figure:
 def _chosen(fit: "Fit", terms: list[str] | None, default: list[str]) -> list[str]:
     names = [terms] if isinstance(terms, str) else terms or default
     for name in names:
-        if name not in fit._description.names:
-            raise ModelError(f"`{name}` is not a term. {suggestion(name, fit._description.names)}")
+        fit._description.require_term(name)
     return list(names)

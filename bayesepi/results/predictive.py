@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from bayesepi.arrays import Array
 from bayesepi.errors import listing
 from bayesepi.inference.joint_prior import JointPrior
-from bayesepi.likelihoods.information import Array
 from bayesepi.results.display import noted
 from bayesepi.results.study import Study
+from bayesepi.seeds import generator
 
 if TYPE_CHECKING:
     from bayesepi.results.fit import Fit
@@ -24,12 +25,12 @@ def check_fit(fit: "Fit", kind: str) -> pd.DataFrame:
     if kind == "prior":
         return check_prior(study, fit._prior, fit.random_seed)
     fit._require_draws("A predictive check")
-    table = _check(study, fit._points(_REPLICATES), np.random.default_rng(fit.random_seed), kind)
+    table = _check(study, fit._points(_REPLICATES), generator(fit.random_seed), kind)
     return noted(table, [*table.notes, fit._caveat])
 
 
 def check_prior(study: Study, prior: JointPrior, seed: int | None) -> pd.DataFrame:
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     return _check(study, prior.draw(_REPLICATES, study.likelihood.nuisance, rng), rng, "prior")
 
 

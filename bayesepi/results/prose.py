@@ -5,42 +5,41 @@ import pandas as pd
 
 from bayesepi.data.attrition import COUNTS
 from bayesepi.errors import listing
+from bayesepi.inference.checks import verdicts
 from bayesepi.results.display import number, probability
 from bayesepi.results.fit import Fit
 from bayesepi.results.maximum_likelihood import MaximumLikelihood
 
 
 def headline(result: Fit | MaximumLikelihood) -> list[str]:
-    description, summary, sentences = result._description, result.summary(), []
-    for name in description.focus:
-        estimate, lower, upper = summary.loc[name].iloc[:3]
-        if name in description.names:
-            subject = f"The {description.ratio} for `{name}`"
-            subject, unit = "The odds of being a case" if name == "Intercept" else subject, ""
-        elif name.startswith("duration"):
-            which = name.partition("[")[2][:-1]
-            subject = "The 80th percentile of the time between dispensings"
-            subject, unit = (
-                subject + (f" for `{which}`" if which else ""),
-                f" {result._durations.unit}",
-            )
-        else:
-            subject, unit = "The share of users in continuing treatment", ""
-        if not np.isfinite(summary.loc[name].get("coef", 0.0)):
+    summary, sentences = result.summary(), []
+    kind = "credible" if isinstance(result, Fit) else "confidence"
+    for name in result._description.focus:
+        row, (subject, unit) = summary.loc[name], _subject(result, name)
+        if not np.isfinite(row.get("coef", 0.0)):
             sentences.append(f"{subject} has no finite maximum-likelihood estimate.")
             continue
-        kind = "credible" if isinstance(result, Fit) else "confidence"
-        interval = f"95% {kind} interval {number(lower)} to {number(upper)}"
-        interval = "no interval" if np.isnan(lower) else interval
-        words = f"{subject} is {number(estimate)}{unit} ({interval})"
-        above = summary.loc[name].get("prob_above_1", np.nan)
-        chance = (
-            ""
-            if np.isnan(above)
-            else f"; the probability that it exceeds 1 is {probability(above)}"
-        )
-        sentences.append(f"{words}{chance}.")
+        estimate, lower, upper = map(number, row.iloc[:3])
+        interval = f"95% {kind} interval {lower} to {upper}" if lower else "no interval"
+        words = f"{subject} is {estimate}{unit} ({interval})"
+        if above := probability(row.get("prob_above_1", np.nan)):
+            words += f"; the probability that it exceeds 1 is {above}"
+        sentences.append(f"{words}.")
     return sentences
+
+
+def _subject(result: Fit | MaximumLikelihood, name: str) -> tuple[str, str]:
+    """A row of the summary in words, and its unit."""
+    if name == "Intercept":
+        return "The odds of being a case", ""
+    if name in result._description.names:
+        return f"The {result._description.ratio} for `{name}`", ""
+    if not name.startswith("duration"):
+        return "The share of users in continuing treatment", ""
+    subject = "The 80th percentile of the time between dispensings"
+    if covariates := name.partition("[")[2][:-1]:
+        subject += f" for `{covariates}`"
+    return subject, f" {result._durations.unit}"
 
 
 def methods(result: Fit | MaximumLikelihood, analysed: pd.Series) -> str:
@@ -50,45 +49,43 @@ def methods(result: Fit | MaximumLikelihood, analysed: pd.Series) -> str:
         for kind in COUNTS
         if not pd.isna(value := analysed.get(kind)) and value != ""
     ]
-    title = (
-        description.title
-        if description.title.startswith("Cox")
-        else description.title[0].lower() + description.title[1:]
-    )
-    opening = (
-        f"We analysed {listing(counts, quote='')} in bayesepi by {title} (`{description.formula}`)."
-    )
-    robust = (
-        f" Variances allow for repeats of `{description.cluster}` by the sandwich estimator."
-        if description.cluster
-        else ""
-    )
-    if isinstance(result, MaximumLikelihood):
-        how = (
-            "Firth's penalised likelihood, with 95% profile"
-            if result.firth
-            else "maximum likelihood, with 95% Wald"
+    title = description.title
+    if not title.startswith("Cox"):
+        title = title[0].lower() + title[1:]
+    sentences = [
+        f"We analysed {listing(counts, quote='')} in bayesepi by {title}",
+        f"(`{description.formula}`).",
+        _posterior_methods(result) if isinstance(result, Fit) else _likelihood_methods(result),
+    ]
+    if description.cluster:
+        sentences.append(
+            f"Variances allow for repeats of `{description.cluster}` by the sandwich estimator."
         )
-        return f"{opening} Estimates are by {how} confidence intervals.{robust}"
-    priors = result._prior.describe()
-    shown = [name for name in description.focus if name in priors] or list(priors)[:3]
+    if isinstance(result, Fit) and result.fallback:
+        sentences.append(result.fallback)
+    return " ".join(sentences)
+
+
+def _likelihood_methods(result: MaximumLikelihood) -> str:
+    if result.firth:
+        return (
+            "Estimates are by Firth's penalised likelihood, with 95% profile confidence intervals."
+        )
+    return "Estimates are by maximum likelihood, with 95% Wald confidence intervals."
+
+
+def _posterior_methods(fit: Fit) -> str:
+    priors = fit._prior.describe()
+    shown = [name for name in fit._description.focus if name in priors] or list(priors)[:3]
     prior_words = "; ".join(
         f"for {name if name == 'all terms' else f'`{name}`'}, {priors[name]}" for name in shown
     )
     rest = " The report lists the others." if len(shown) < len(priors) else ""
-    checked = [
-        f"{check.name} {check.status}"
-        for check in result._sample.checks
-        if check.status != "not assessed"
-    ]
-    reported = (
-        "the posterior mode"
-        if result.method == "map"
-        else "posterior medians with 95% equal-tailed credible intervals"
-    )
+    reported = "posterior medians with 95% equal-tailed credible intervals"
+    if fit.method == "map":
+        reported = "the posterior mode"
     return (
-        f"{opening} Priors on the log scale were: {prior_words}.{rest} The posterior was computed "
-        f"by {result._method_phrase()}; checks: {listing(checked, quote='')}. We report "
-        f"{reported}, beside maximum-likelihood estimates with Wald intervals.{robust} "
-        f"{result.fallback or ''}"
-    ).strip()
+        f"Priors on the log scale were: {prior_words}.{rest} The posterior was computed by "
+        f"{fit._method_phrase()}; checks: {listing(verdicts(fit._sample.checks), quote='')}. We "
+        f"report {reported}, beside maximum-likelihood estimates with Wald intervals."
+    )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from bayesepi.likelihoods.information import Array
+from bayesepi.arrays import Array
 
 #: Takes draws by parameters, and gives draws by values on the log or logit scale.
 Link = Callable[[Array], Array]

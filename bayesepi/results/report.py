@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Callable, Iterator
+from functools import partial
 from importlib.resources import files
 from pathlib import Path
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from matplotlib.figure import Figure
 from bayesepi import catalogue
 from bayesepi.errors import ModelError, require_count
 from bayesepi.files import replacing
-from bayesepi.results import agreement, duration_plots, prose
+from bayesepi.results import against_mle, duration_plots, prose
 from bayesepi.results.display import Section, html_sentence, html_table
 from bayesepi.results.estimates import Estimates
 from bayesepi.results.figures import png
@@ -63,22 +64,15 @@ def _chapters(
         *_picture("Forest plot", result.plot_forest),
     ]
     if isinstance(result, Fit):
-        estimates.append(Section("", agreement.sentences(result)))
+        estimates.append(Section("", against_mle.sentences(result)))
     yield "Estimates", estimates
     if description.durations is not None:
-        yield (
-            "Waiting times",
-            [
-                *_picture(
-                    "Fitted and observed waiting times",
-                    lambda: duration_plots.waiting_times(result, mask_below),
-                ),
-                *_picture(
-                    "Probability of exposure by time since dispensing",
-                    result.plot_exposure_probability,
-                ),
-            ],
+        histogram = partial(duration_plots.waiting_times, result, mask_below)
+        waits = _picture("Fitted and observed waiting times", histogram)
+        waits += _picture(
+            "Probability of exposure by time since dispensing", result.plot_exposure_probability
         )
+        yield "Waiting times", waits
     if isinstance(result, Fit):
         yield from _posterior_chapters(result, mask_below)
     data: list[_Part] = [
@@ -99,36 +93,25 @@ def _chapters(
 
 
 def _posterior_chapters(fit: Fit, mask_below: int | None) -> Iterator[tuple[str, list[_Part]]]:
-    chains = (
-        _picture("Chains and their ranks", fit.plot_diagnostics) if fit.method == "nuts" else []
-    )
-    yield "Checks", [Section("", table=fit.checks), *chains]
+    checks: list[_Part] = [Section("", table=fit.checks)]
+    if fit.method == "nuts":
+        checks += _picture("Chains and their ranks", fit.plot_diagnostics)
+    yield "Checks", checks
+
     priors = pd.Series(fit._prior.describe(), name="prior, on the log scale").rename_axis("term")
-    yield (
-        "Priors",
-        [
-            Section("", table=priors.to_frame()),
-            *_picture("Prior and posterior", fit.plot_prior_posterior),
-        ],
-    )
-    yield (
-        "Prior sensitivity",
-        [
-            _table("", fit.prior_sensitivity, fit),
-            *_picture("The effect under each prior", fit.plot_prior_sensitivity),
-            *(
-                [_table("Tipping point", fit.tipping_point, fit)]
-                if fit._description.focus[0] in fit._description.names
-                else []
-            ),
-            _table("Power-scaling", fit.power_scaling, fit),
-        ],
-    )
-    check = _table("", lambda: masked(fit.predictive_check(), mask_below), fit)
-    plot = (
-        [] if mask_below else _picture("Observed and predicted counts", fit.plot_predictive_check)
-    )
-    yield "Posterior predictive check", [check, *plot]
+    densities = _picture("Prior and posterior", fit.plot_prior_posterior)
+    yield "Priors", [Section("", table=priors.to_frame()), *densities]
+
+    sensitivity: list[_Part] = [_table("", fit.prior_sensitivity, fit)]
+    sensitivity += _picture("The effect under each prior", fit.plot_prior_sensitivity)
+    if fit._description.focus[0] in fit._description.names:
+        sensitivity.append(_table("Tipping point", fit.tipping_point, fit))
+    yield "Prior sensitivity", [*sensitivity, _table("Power-scaling", fit.power_scaling, fit)]
+
+    predicted: list[_Part] = [_table("", lambda: masked(fit.predictive_check(), mask_below), fit)]
+    if not mask_below:
+        predicted += _picture("Observed and predicted counts", fit.plot_predictive_check)
+    yield "Posterior predictive check", predicted
 
 
 def _table(title: str, compute: Callable[[], pd.DataFrame], fit: Fit) -> Section:

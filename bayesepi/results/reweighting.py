@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from bayesepi.arrays import Array
 from bayesepi.errors import ModelError
 from bayesepi.inference import checks
 from bayesepi.inference.joint_prior import JointPrior
 from bayesepi.inference.laplace import run_laplace
 from bayesepi.inference.sampling import sample_posterior
-from bayesepi.likelihoods.information import Array
 
 if TYPE_CHECKING:
     from bayesepi.results.fit import Fit

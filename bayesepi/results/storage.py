@@ -28,9 +28,9 @@ from bayesepi.results.display import NotedFrame, flattened, noted
 from bayesepi.results.durations import Durations
 from bayesepi.results.fit import Fit
 from bayesepi.results.idata import build_idata
+from bayesepi.results.jeffreys import jeffreys_slice
 from bayesepi.results.loo import Loo, UnitValues
 from bayesepi.results.maximum_likelihood import Maximum, MaximumLikelihood
-from bayesepi.results.sensitivity import jeffreys_slice
 
 FORMAT_VERSION = 1
 # The only classes that a file can name. Their fields are the format: a field that is renamed or

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayesepi.arrays import Array
 from bayesepi.errors import ModelError, listing
 from bayesepi.inference.joint_prior import JointPrior
 from bayesepi.inference.maximum import find_maximum, finite_covariance, infinite_signs
@@ -14,7 +15,7 @@ from bayesepi.inference.newton import Optimum
 from bayesepi.inference.posterior import Posterior
 from bayesepi.likelihoods.adjusted import AdjustedLikelihood
 from bayesepi.likelihoods.base import ConcaveLikelihood, Likelihood
-from bayesepi.likelihoods.information import Array, Information
+from bayesepi.likelihoods.information import Information
 from bayesepi.results.description import Description
 
 

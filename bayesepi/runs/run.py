@@ -15,17 +15,15 @@ from bayesepi.results.maximum_likelihood import MaximumLikelihood
 from bayesepi.runs.spec import Spec
 from bayesepi.runs.tables import as_csv, as_records
 
-_TABLES = (
-    "summary",
-    "attrition",
-    "compare_methods",
-    "checks",
+# Each is the name of a method of Fit.
+_ANALYSES = (
     "prior_sensitivity",
     "tipping_point",
     "power_scaling",
     "compare_with_mle",
     "predictive_check",
 )
+_TABLES = ("summary", "attrition", "compare_methods", "checks", *_ANALYSES)
 _FILES = ("fit.nc", "report.html", *(f"{name}.csv" for name in _TABLES))
 
 
@@ -46,9 +44,8 @@ class Run:
         fit = model.fit(**spec.fit)
         if spec.sensitivity:
             # The spec's panel stands in for the standard one, in the report and the saved fit too.
-            asked["prior_sensitivity"] = fit._kept["sensitivity"] = fit.prior_sensitivity(
-                spec.sensitivity
-            )
+            panel = fit.prior_sensitivity(spec.sensitivity)
+            asked["prior_sensitivity"] = fit._kept["sensitivity"] = panel
         return cls(spec, fit, asked)
 
     @property
@@ -85,16 +82,15 @@ class Run:
         if isinstance(result, Fit):
             written.append(result.save(folder / "fit.nc"))
             tables["checks"] = result.checks
-            for name in _TABLES[_TABLES.index("prior_sensitivity") :]:
+            for name in _ANALYSES:
                 with suppress(ModelError):  # The report gives the reason.
                     tables[name] = masked(getattr(result, name)(), below)
         for name, table in (tables | self.asked).items():
             written.append(folder / f"{name}.csv")
             with replacing(written[-1]) as draft:
                 draft.write_text(as_csv(table, **self._stamp), encoding="utf-8")
-        if stale := [
-            name for name in _FILES if (folder / name).exists() and folder / name not in written
-        ]:
+        present = [name for name in _FILES if (folder / name).exists()]
+        if stale := [name for name in present if folder / name not in written]:
             warn(f"{listing(stale, 12)} in {folder} came from an earlier run, not from this one.")
 
 

@@ -60,7 +60,7 @@ def test_headers_in_another_case_and_any_index():
         (DATA.assign(x=np.where(DATA.x, "High", "high ")), "look like one level"),
         (DATA.assign(set=DATA.set + 2.0**60), "too large for floating point"),
         (pd.concat([DATA, DATA.z], axis=1), "2 columns named `z`"),
-        (DATA.rename(columns={"set": "sets"}), "no column `set`. Did you mean `sets`"),
+        (DATA.rename(columns={"set": "sets"}), "no column `set` in the table. Did you mean `sets`"),
     ],
 )
 def test_bad_tables(data, message):

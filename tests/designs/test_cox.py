@@ -44,7 +44,7 @@ def test_copies_of_people_do_not_narrow_a_clustered_result():
 
 def test_an_event_on_the_day_of_entry_is_counted_and_the_rule_is_printed():
     data = pd.concat([DATA, DATA[:2].assign(start=3, time=3, event=1)])
-    with pytest.warns(be.StudyWarning, match="2 event"):
+    with pytest.warns(be.StudyWarning, match=r"left out \(2 in all"):
         study = model(data, start="start")
     assert study.attrition["cases"].diff().iloc[1] == -2
     assert "start < t <= time. Tied events use Efron's" in repr(study)

@@ -51,6 +51,11 @@ def test_reweighting_agrees_with_a_refit():
     assert (gaps.abs() < 4 * 0.085 * refit.draws["x"].std()).all()
 
 
+def test_a_term_is_not_taken_for_the_label_of_a_prior():
+    with pytest.raises(be.ModelError, match="`x` is a term, but here a key is the label"):
+        fitted("conditional").prior_sensitivity({"x": be.Prior.from_ratio(1, 4)})
+
+
 def test_draws_are_never_reweighted_beyond_their_support():
     fit = pairs(12, 10, priors=be.Prior("Uniform", lower=0, upper=9)).fit("laplace", random_seed=1)
     row = fit.prior_sensitivity([None]).loc["default"].iloc[0]

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from bayesepi.data.builders.clock import Clock
-from bayesepi.data.builders.tables import Table
-from bayesepi.data.reading.options import match_name
-from bayesepi.errors import DataError, require_choice, require_count
+from bayesepi.data.builders.tables import SourceTable
+from bayesepi.data.names import match_name
+from bayesepi.errors import DataError, count_of, require_choice
 
 
 def complete_rows(blanks: Mapping[str, np.ndarray], missing: str, role: str) -> np.ndarray:
@@ -34,19 +34,19 @@ def refuse_rows(faulty: np.ndarray, fault: str, remedy: str) -> None:
         )
 
 
-def count_of(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * int(count != 1)}"
+def observation_starts(
+    table: SourceTable, observed_from: object, clock: Clock, otherwise: np.ndarray
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """When each row's records begin, and where that is missing.
 
-
-def observation_starts(table: Table, observed_from: object, clock: Clock) -> np.ndarray:
-    """When each row's records begin. `observed_from` is a column, or one time for everybody."""
+    `observed_from` is a column or one time for everybody, and by default the column of that name.
+    """
+    if observed_from is None:
+        observed_from = match_name("observed_from", table.names)
+    if observed_from is None:
+        return otherwise, {}
     text = observed_from if isinstance(observed_from, str) else None
     if text is not None and (match_name(text, table.names) or not text[:1].isdigit()):
-        return clock.read(table.column(text, "observed_from"))
-    return np.full(table.size, clock.moment(observed_from, "observed_from"))
-
-
-def random_generator(random_seed: int | np.random.Generator | None) -> np.random.Generator:
-    if not isinstance(random_seed, np.random.Generator | None):
-        require_count("random_seed", random_seed, least=0)
-    return np.random.default_rng(random_seed)
+        starts = clock.read(table.column(text, "observed_from"))
+        return starts, {text: np.isnan(starts)}
+    return np.full(table.size, clock.moment(observed_from, "observed_from")), {}

@@ -1,6 +1,5 @@
 """One time axis for all of a builder's columns: days when they are dates, else their own unit."""
 
-import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.data.dates import as_moments, require_date_format
-from bayesepi.errors import DataError, ModelError, require_between
+from bayesepi.errors import DataError, ModelError, require_between, require_not_negative
 
 # Registers write "still here" as a day centuries ahead, usually 9999-12-31.
 FAR_FUTURE = float(np.datetime64("2200-01-01", "D").astype(int))
@@ -62,14 +61,10 @@ class Clock:
 
     def span(self, value: Any, option: str, zero: bool = True) -> float:
         """A length of time that the user gave as an option."""
-        if not zero:
+        if zero:
+            require_not_negative(option, value)
+        else:
             require_between(option, value, 0)
-        elif (
-            isinstance(value, bool)
-            or not isinstance(value, numbers.Real)
-            or not 0 <= float(value) < np.inf
-        ):
-            raise ModelError(f"`{option}` must be a number, 0 or more, not {value!r}.")
         if self.dated and value != int(value):
             raise ModelError(f"`{option}` is in whole days when the times are dates, not {value}.")
         return float(value)

@@ -12,12 +12,12 @@ from bayesepi.data.builders.people import (
     group_codes,
     is_blank,
     order_by_id,
-    read_flag,
     read_ids,
 )
-from bayesepi.data.builders.tables import Table
+from bayesepi.data.builders.tables import SourceTable
 from bayesepi.data.dates import looks_like_date
-from bayesepi.data.reading.options import as_list
+from bayesepi.data.flags import read_flags
+from bayesepi.data.names import as_list
 from bayesepi.errors import DataError, ModelError, listing
 
 
@@ -26,7 +26,7 @@ class Cohort:
 
     def __init__(
         self,
-        table: Table,
+        table: SourceTable,
         clock: Clock,
         *,
         person: str,
@@ -74,7 +74,7 @@ class Cohort:
     def end_at_events(self, event: str) -> None:
         """Mark the cases. `event` says whether follow-up ended with one, or gives its date."""
         values = self.table.column(event, "event")
-        flag = read_flag(values, self.table.attrs.get("value_codes", {}).get(values.name, {}))
+        flag = read_flags(values, self.table.attrs.get("value_codes", {}).get(values.name, {}))
         if flag is not None:
             self.blanks[event] = np.isnan(flag)
             refuse_rows(

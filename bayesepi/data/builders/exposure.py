@@ -14,7 +14,7 @@ from bayesepi.data.builders.lookback import (
 )
 from bayesepi.data.builders.selection import Selection
 from bayesepi.data.builders.tables import Source
-from bayesepi.data.reading.options import as_list, match_name
+from bayesepi.data.names import as_list, match_name
 from bayesepi.errors import DataError, ModelError, suggestion
 
 

@@ -9,13 +9,12 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from bayesepi.data.attrition import Attrition
-from bayesepi.data.builders.checks import complete_rows, count_of, observation_starts, refuse_rows
+from bayesepi.data.builders.checks import complete_rows, observation_starts, refuse_rows
 from bayesepi.data.builders.clock import FAR_FUTURE, Clock
 from bayesepi.data.builders.people import is_blank, read_ids
 from bayesepi.data.builders.register import Register, Spans
 from bayesepi.data.builders.tables import Source, open_table
-from bayesepi.data.reading.options import match_name
-from bayesepi.errors import DataError, ModelError, warn
+from bayesepi.errors import DataError, ModelError, count_of, warn
 
 # Times that are decimal numbers pick up rounding errors on the way here.
 _ROUNDING = 1e-9
@@ -44,13 +43,9 @@ class IndexRows:
             "An index date must be a real day: leave it empty where there is none.",
         )
         blanks = {person: is_blank(self.ids), index_date: np.isnan(self.index)}
-        if observed_from is None:
-            observed_from = match_name("observed_from", self.table.names)
-        self.observed = np.full(self.table.size, -np.inf)
-        if observed_from is not None:
-            self.observed = observation_starts(self.table, observed_from, self.clock)
-            blanks[str(observed_from)] = np.isnan(self.observed)
-        complete = complete_rows(blanks, missing, "table")
+        always = np.full(self.table.size, -np.inf)
+        self.observed, unknown = observation_starts(self.table, observed_from, self.clock, always)
+        complete = complete_rows(blanks | unknown, missing, "table")
         self.kept = np.arange(self.table.size)
         self._steps = [("Given to the builder", self.counts())]
         if not complete.all():

@@ -1,6 +1,6 @@
-"""Columns that say who someone is: ids, matching groups and yes/no flags."""
+"""Columns that say who someone is: ids and matching groups."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayesepi.errors import DataError, listing
-
-_FLAGS = {
-    **dict.fromkeys(["0", "no", "n", "false", "f"], 0),
-    **dict.fromkeys(["1", "yes", "y", "true", "t"], 1),
-}
 
 
 def read_ids(values: pd.Series) -> pa.Array:
@@ -97,18 +92,3 @@ def _refuse_two_spellings(name: str, levels: list[Any]) -> None:
                 f"`{name}` holds both `{first[level.casefold()]}` and `{level}`, which would not "
                 "match each other. Give them one spelling, or names that differ by more than case."
             )
-
-
-def read_flag(values: pd.Series, value_codes: Mapping[str, Any]) -> np.ndarray | None:
-    """A 0/1 or yes/no column as 0, 1 and NaN, or None if it holds anything else."""
-    codes, levels = pd.factorize(values)
-    if len(levels) > 20:
-        return None
-    meanings = []
-    for level in levels:
-        level = value_codes.get(level, level) if str(level).lower() not in _FLAGS else level
-        word = str(level).strip().lower().removesuffix(".0")
-        if word and word not in _FLAGS:
-            return None
-        meanings.append(_FLAGS.get(word, np.nan))
-    return np.array([*meanings, np.nan])[codes]

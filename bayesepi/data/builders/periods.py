@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesepi.data.builders.checks import random_generator
 from bayesepi.data.builders.clock import Clock
 from bayesepi.data.builders.cohort import Cohort
 from bayesepi.data.builders.register import Spans
 from bayesepi.data.builders.selection import Selection
 from bayesepi.data.builders.tables import Source, open_table, with_columns
 from bayesepi.errors import ModelError, warn
+from bayesepi.seeds import Seed, generator
 
 
 def build_periods(
@@ -38,7 +38,7 @@ def build_periods(
     register_person: str | None = None,
     date_format: str | None = None,
     missing: str = "raise",
-    random_seed: int | np.random.Generator | None = None,
+    random_seed: Seed = None,
 ) -> pd.DataFrame:
     """Give each person a prior and a study period, and the time to the first event in each.
 
@@ -59,7 +59,7 @@ def build_periods(
         match: Columns on which the treated person who lends an index date must be alike.
     """
     _require_one_source(treatment_start, dispensings, drugs, atc, date)
-    rng, clock = random_generator(random_seed), Clock(date_format)
+    rng, clock = generator(random_seed), Clock(date_format)
     table = open_table(cohort, "cohort", date_format)
     people = Cohort(
         table, clock, person=person, entry=entry, exit=exit, match=match, study_end=study_end

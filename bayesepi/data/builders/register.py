@@ -9,15 +9,15 @@ import pandas as pd
 import pyarrow as pa
 
 from bayesepi.data.attrition import Attrition
-from bayesepi.data.builders.checks import count_of, refuse_missing
+from bayesepi.data.builders.checks import refuse_missing
 from bayesepi.data.builders.clock import Clock
 from bayesepi.data.builders.database import Database, open_database
 from bayesepi.data.builders.people import is_text
-from bayesepi.data.builders.tables import ParquetTable, Table
+from bayesepi.data.builders.tables import ParquetTable, SourceTable
 from bayesepi.data.builders.views import Layout, view_frame, view_parquet
+from bayesepi.data.reading.arrow import arrow_to_series
 from bayesepi.data.reading.formats import damaged
-from bayesepi.data.reading.parquet import arrow_to_series
-from bayesepi.errors import DataError, listing, warn
+from bayesepi.errors import DataError, count_of, listing, warn
 
 _WORTH_A_BAR = 2_000_000  # rows
 _IN_SPANS = """
@@ -36,7 +36,9 @@ class Spans:
 
 
 class Register:
-    def __init__(self, database: Database, table: Table, layout: Layout, clock: Clock) -> None:
+    def __init__(
+        self, database: Database, table: SourceTable, layout: Layout, clock: Clock
+    ) -> None:
         self.database, self.table, self.layout, self.clock = database, table, layout, clock
         if isinstance(table, ParquetTable):
             self.text_ids = view_parquet(database, table, layout, clock)
@@ -150,7 +152,7 @@ def _bare(code: str) -> str:
 
 
 @contextmanager
-def open_register(table: Table, layout: Layout, clock: Clock) -> Iterator[Register]:
+def open_register(table: SourceTable, layout: Layout, clock: Clock) -> Iterator[Register]:
     import duckdb
 
     with open_database(None if table.size > _WORTH_A_BAR else False) as database:

@@ -7,17 +7,15 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.data.builders.checks import (
-    count_of,
     observation_starts,
-    random_generator,
     refuse_rows,
 )
 from bayesepi.data.builders.clock import Clock, holds_numbers, plain_numbers
 from bayesepi.data.builders.cohort import Cohort
 from bayesepi.data.builders.sampling import Caliper, Population, draw_controls
 from bayesepi.data.builders.tables import Source, open_table, with_columns
-from bayesepi.data.reading.options import match_name
-from bayesepi.errors import ModelError, require_choice, require_count, warn
+from bayesepi.errors import ModelError, count_of, require_choice, require_count, warn
+from bayesepi.seeds import Seed, generator
 
 _SCALES = {"calendar": "calendar time", "age": "age", "follow-up": "time since entry"}
 
@@ -40,7 +38,7 @@ def sample_risk_sets(
     study_end: Any = None,
     date_format: str | None = None,
     missing: str = "raise",
-    random_seed: int | np.random.Generator | None = None,
+    random_seed: Seed = None,
 ) -> pd.DataFrame:
     """Give each case a set of controls, drawn from those at risk at its time who match it.
 
@@ -63,19 +61,15 @@ def sample_risk_sets(
         missing: "drop" leaves out people with a missing value and counts them in the attrition.
     """
     require_count("controls", controls)
-    rng, clock = random_generator(random_seed), Clock(date_format)
+    rng, clock = generator(random_seed), Clock(date_format)
     table = open_table(cohort, "cohort", date_format)
     people = Cohort(
         table, clock, person=person, entry=entry, exit=exit, match=match, study_end=study_end
     )
     people.end_at_events(event)
     origin = _origin(people, time_scale, birth)
-    observed = people.entry
-    if observed_from is None:
-        observed_from = match_name("observed_from", table.names)
-    if observed_from is not None:
-        observed = observation_starts(table, observed_from, clock)
-        people.blanks[str(observed_from)] = np.isnan(observed)
+    observed, unknown = observation_starts(table, observed_from, clock, people.entry)
+    people.blanks |= unknown
     closeness = _read_calipers(people, calipers)
     people.begin(missing)
     start, earliest = _restrict(people, observed, history, study_start)

@@ -9,7 +9,7 @@ from bayesepi.data.builders.clock import Clock
 from bayesepi.data.builders.register import Register, open_register
 from bayesepi.data.builders.tables import Source, open_table
 from bayesepi.data.builders.views import Layout
-from bayesepi.data.reading.options import as_list
+from bayesepi.data.names import as_list
 from bayesepi.errors import ModelError
 
 # What the options for the prefixes and for their column are called, by register.

@@ -12,16 +12,18 @@ import pyarrow as pa
 
 from bayesepi.data.attrition import Attrition
 from bayesepi.data.dates import ORIGINS
+from bayesepi.data.names import find_column
+from bayesepi.data.reading.arrow import arrow_to_series
 from bayesepi.data.reading.files import locate, naming, read_file
 from bayesepi.data.reading.formats import damaged
-from bayesepi.data.reading.options import ReadOptions, match_name
-from bayesepi.data.reading.parquet import arrow_to_series, open_parquet, stored_attrs, stored_names
-from bayesepi.errors import DataError, ModelError, suggestion
+from bayesepi.data.reading.options import ReadOptions
+from bayesepi.data.reading.parquet import column_names, open_parquet, stored_attrs, stored_names
+from bayesepi.errors import DataError, ModelError
 
 Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 
 
-class Table:
+class SourceTable:
     """`role` is what messages call the table, such as "cohort"."""
 
     def __init__(self, frame: pd.DataFrame, role: str) -> None:
@@ -34,15 +36,7 @@ class Table:
         """The column that an option names."""
         if not isinstance(wanted, str):
             raise ModelError(f"`{option}` must be the name of a column, not {wanted!r}.")
-        name = match_name(wanted, self.names)
-        if name is None:
-            raise DataError(
-                f"There is no column `{wanted}` in the {self.role}, for `{option}`. "
-                f"{suggestion(wanted, self.names)}"
-            )
-        if self.names.count(name) > 1:
-            raise DataError(f"More than one column in the {self.role} is named `{name}`.")
-        return str(name)
+        return str(find_column(wanted, self.names, self.role, option))
 
     def column(self, wanted: object, option: str) -> pd.Series:
         return self.frame[self.find(wanted, option)].reset_index(drop=True)
@@ -52,21 +46,17 @@ class Table:
 
     def attrition(self, table: str) -> Attrition:
         """A record that carries on from the one that this table came with."""
-        carrier = pd.DataFrame()
-        carrier.attrs.update(self.attrs)
-        return Attrition(table, carrier)
+        return Attrition(table, self.attrs)
 
 
-class ParquetTable(Table):
+class ParquetTable(SourceTable):
     def __init__(self, path: Path, role: str) -> None:
         self.path, self.role = path, role
         with self._reading():
             self.data = open_parquet(path)
             self.size = self.data.count_rows()
         self.stored = stored_names(self.data)
-        self.names = [
-            name.strip() for name in self.data.schema.names if name.strip() in self.stored
-        ]
+        self.names = column_names(self.data)
         self.attrs = stored_attrs(self.data)
 
     @contextmanager
@@ -93,9 +83,9 @@ class ParquetTable(Table):
         return frame
 
 
-def open_table(source: Source, role: str, date_format: str | None) -> Table:
+def open_table(source: Source, role: str, date_format: str | None) -> SourceTable:
     if isinstance(source, pd.DataFrame):
-        table = Table(source, role)
+        table = SourceTable(source, role)
     elif not isinstance(source, str | os.PathLike):
         raise ModelError(
             f"The {role} must be a pandas DataFrame or the path of a file, not a "
@@ -105,7 +95,7 @@ def open_table(source: Source, role: str, date_format: str | None) -> Table:
         table = ParquetTable(found[0], role)
     else:
         options = ReadOptions(date_format=None if date_format in ORIGINS else date_format)
-        table = Table(read_file(source, options), role)
+        table = SourceTable(read_file(source, options), role)
     if not table.size:
         raise DataError(f"There are no rows in the {role}.")
     return table

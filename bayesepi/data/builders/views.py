@@ -14,8 +14,8 @@ import pyarrow as pa
 from bayesepi.data.builders.clock import Clock
 from bayesepi.data.builders.database import Database, quoted
 from bayesepi.data.builders.people import is_text, read_ids, require_exact_floats
-from bayesepi.data.builders.tables import ParquetTable, Table
-from bayesepi.data.reading.parquet import arrow_to_series
+from bayesepi.data.builders.tables import ParquetTable, SourceTable
+from bayesepi.data.reading.arrow import arrow_to_series
 from bayesepi.errors import DataError, listing
 
 
@@ -30,7 +30,7 @@ class Layout:
     carried: Sequence[str]
 
 
-def view_frame(database: Database, table: Table, layout: Layout, clock: Clock) -> bool:
+def view_frame(database: Database, table: SourceTable, layout: Layout, clock: Clock) -> bool:
     """Returns whether the ids are text. Carried columns are found again by `value_0`, the row."""
     ids = read_ids(table.column(layout.person, "person"))
     times = clock.read(table.column(layout.date, "date"))

@@ -16,7 +16,7 @@ from bayesepi.data.builders.lookback import (
 from bayesepi.data.builders.register import Spans
 from bayesepi.data.builders.selection import Selection
 from bayesepi.data.builders.tables import Source, with_columns
-from bayesepi.data.reading.options import match_name
+from bayesepi.data.names import match_name
 from bayesepi.errors import require_count
 
 
@@ -26,7 +26,7 @@ def build_windows(
     *,
     person: str,
     window: float,
-    references: int = 1,
+    reference_windows: int = 1,
     washout: float = 0,
     date: str = "date",
     index_date: str = "index_date",
@@ -50,10 +50,10 @@ def build_windows(
     Args:
         table: The cases, and for case-time-control their controls, each with an index date.
         window: The length of every window, in days.
-        references: How many reference windows.
+        reference_windows: How many earlier windows to compare the current one with.
         washout: The days between one window and the next.
     """
-    require_count("references", references)
+    require_count("reference_windows", reference_windows)
     rows = IndexRows(
         table,
         person=person,
@@ -66,7 +66,7 @@ def build_windows(
     _refuse_repeats(rows, person, index_date)
     clock = rows.clock
     window, lag = clock.span(window, "window", zero=False), clock.span(lag, "lag")
-    offsets = lag + np.arange(references + 1) * (window + clock.span(washout, "washout"))
+    offsets = lag + np.arange(reference_windows + 1) * (window + clock.span(washout, "washout"))
     observed = np.column_stack([rows.observed_for(offset + window) for offset in offsets])
     rows.restrict(observed[:, 1], "Observed in the current window and a reference window")
     units, numbers = np.nonzero(observed[rows.kept])

@@ -9,11 +9,12 @@ import pandas as pd
 import pyarrow as pa
 
 from bayesepi.data.dates import NO_VALUE, as_moments, looks_like_date
+from bayesepi.data.names import as_list
+from bayesepi.data.reading.arrow import arrow_to_series
 from bayesepi.data.reading.cells import Cells
 from bayesepi.data.reading.labels import apply_labels
 from bayesepi.data.reading.numbers import holds_numbers, is_number, parse_numbers, possible_marks
-from bayesepi.data.reading.options import ReadOptions, as_list, for_column
-from bayesepi.data.reading.parquet import arrow_to_series
+from bayesepi.data.reading.options import ReadOptions, for_column
 from bayesepi.data.reading.raw import RawTable
 from bayesepi.data.reading.words import parse_words
 from bayesepi.errors import DataError
@@ -139,13 +140,8 @@ def _is_text(values: pd.Series) -> bool:
 
 def _plain_numbers(values: pd.Series) -> pd.Series:
     """Whole numbers as int64, whichever way the program stored them."""
-    kind = pd.api.types.infer_dtype(values)
-    if values.dtype == object and kind in (
-        "integer",
-        "integer-na",
-        "mixed-integer-float",
-        "floating",
-    ):
+    kinds = ("integer", "integer-na", "mixed-integer-float", "floating")
+    if values.dtype == object and pd.api.types.infer_dtype(values) in kinds:
         values = values.astype(float)
     if isinstance(values.dtype, np.dtype) and values.dtype.kind == "f":
         whole = (values == values.round()) & (values.abs() < 2**53)

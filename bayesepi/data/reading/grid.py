@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from bayesepi.data.dates import looks_like_date
 from bayesepi.data.reading.options import ReadOptions
 from bayesepi.data.reading.raw import RawTable, chosen_names
-from bayesepi.errors import DataError
+from bayesepi.errors import DataError, count_of
 
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?|summa|summe|totalt|totaal|i alt|gesamt", re.I)
 # Small batches keep the garbage collector from going through many rows again and again.
@@ -107,7 +107,7 @@ def _fit(row: list[str], header: list[str], number: int) -> list[str]:
     else:
         remedy = "The file may be cut short. If notes follow the data, set `last_row`."
     raise DataError(
-        f"Row {number:,} has {len(row)} field{'s' * (len(row) > 1)}, but there are {width} column "
+        f"Row {number:,} has {count_of(len(row), 'field')}, but there are {width} column "
         f"names. {remedy}"
     )
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from bayesepi.data.categories import plain
 from bayesepi.errors import listing, warn
 
 
@@ -14,22 +15,17 @@ def apply_labels(codes: pd.Series, labels: dict[Any, str]) -> tuple[pd.Series, d
     labelled = [code for code in present if code in labels]
     if (2 * len(labelled) <= len(present) and len(present) > 2) or not labelled:
         if labelled and pd.api.types.is_numeric_dtype(codes):
-            shown = listing(f"{_plain(code)} = {labels[code]}" for code in labelled)
+            shown = listing(f"{plain(code)} = {labels[code]}" for code in labelled)
             warn(
                 f"`{codes.name}` was read as numbers, because only some values have labels: "
                 f"{shown}. If those mean missing, list them in `missing_values`; if they are real "
                 'amounts, set the column to "number" in `column_types`.'
             )
         return codes, {}
-    names = {code: str(labels.get(code, "")).strip() or str(_plain(code)) for code in present}
+    names = {code: str(labels.get(code, "")).strip() or str(plain(code)) for code in present}
     uses = Counter(names.values())
     names = {
-        code: name if uses[name] == 1 else f"{name} ({_plain(code)})"
-        for code, name in names.items()
+        code: name if uses[name] == 1 else f"{name} ({plain(code)})" for code, name in names.items()
     }
     column = codes.map(names).astype(pd.CategoricalDtype(list(names.values())))
-    return column, {name: _plain(code) for code, name in names.items()}
-
-
-def _plain(code: Any) -> Any:
-    return int(code) if isinstance(code, float) and code.is_integer() else code
+    return column, {name: plain(code) for code, name in names.items()}

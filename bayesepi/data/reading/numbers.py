@@ -5,8 +5,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from bayesepi.data.reading.arrow import arrow_to_series
 from bayesepi.data.reading.cells import Cells
-from bayesepi.data.reading.parquet import arrow_to_series
 from bayesepi.errors import DataError
 
 _SPACE = "[ '’\u00a0\u202f]"

@@ -1,11 +1,12 @@
 """The options of `read_table`, checked once."""
 
 import codecs
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from bayesepi.data.dates import ORIGINS, require_date_format
+from bayesepi.data.names import as_list, match_name
 from bayesepi.errors import (
     DataError,
     ModelError,
@@ -71,24 +72,6 @@ class ReadOptions:
                 f'`encoding` cannot be {self.encoding!r}. Usual ones are "utf-8", "cp1252" '
                 '(Western Windows), "cp1250", "cp850" and "mac_roman".'
             ) from None
-
-
-def as_list(value: Any) -> list[Any]:
-    """A list, also from the single value that people give in place of a list of one."""
-    if value is None:
-        return []
-    if isinstance(value, Mapping):
-        raise ModelError(f"A list is needed in place of {dict(value)!r}.")
-    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
-
-
-def match_name(wanted: object, names: Collection[Any]) -> Any:
-    """The name that is `wanted`, or else the only one that is so in another case, or else None."""
-    if any(name == wanted for name in names):
-        return wanted
-    key = str(wanted).strip().casefold()
-    alike = [name for name in names if str(name).strip().casefold() == key]
-    return alike[0] if len(alike) == 1 else None
 
 
 def for_column(option: Any, name: str, names: Collection[str]) -> Any:

@@ -4,9 +4,9 @@ import json
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import pyarrow as pa
 
+from bayesepi.data.reading.arrow import arrow_to_series
 from bayesepi.data.reading.formats import damaged, require_within_limit
 from bayesepi.data.reading.options import ReadOptions
 from bayesepi.data.reading.raw import RawTable, chosen_names
@@ -62,6 +62,12 @@ def stored_names(data: Any) -> dict[str, str]:
     return {name.strip(): name for name in data.schema.names if "__index_level_" not in name}
 
 
+def column_names(data: Any) -> list[str]:
+    """The trimmed names in order, any that repeat included."""
+    names = stored_names(data)
+    return [name.strip() for name in data.schema.names if name.strip() in names]
+
+
 def stored_attrs(data: Any) -> dict[str, Any]:
     """What pandas saved with the table, such as its attrition."""
     return dict(json.loads((data.schema.metadata or {}).get(b"PANDAS_ATTRS", b"{}")))
@@ -70,9 +76,7 @@ def stored_attrs(data: Any) -> dict[str, Any]:
 def read_parquet(path: Path, options: ReadOptions) -> RawTable:
     data = open_parquet(path)
     names = stored_names(data)
-    chosen = chosen_names(
-        [name.strip() for name in data.schema.names if name.strip() in names], options
-    )
+    chosen = chosen_names(column_names(data), options)
     try:
         groups = [group for part in data.get_fragments() for group in part.row_groups]
         share = len(chosen) / max(len(names), 1)
@@ -83,21 +87,3 @@ def read_parquet(path: Path, options: ReadOptions) -> RawTable:
         raise damaged(error) from None
     columns = dict(zip(chosen, map(arrow_to_series, table.columns), strict=True))
     return RawTable(columns, digits_stay_text=True, attrs=stored_attrs(data))
-
-
-def arrow_to_series(column: pa.ChunkedArray) -> pd.Series:
-    """Convert a column, keeping large whole numbers exact next to a blank."""
-    if pa.types.is_decimal(column.type):
-        try:
-            column = column.cast(pa.int64() if column.type.scale == 0 else pa.float64())
-        except pa.ArrowInvalid:
-            column = column.cast(pa.string())
-    if pa.types.is_date(column.type):
-        column = column.cast(pa.timestamp("us"))
-    values = column.to_pandas()
-    if column.null_count and pa.types.is_integer(column.type) and (values.abs() >= 2**53).any():
-        exact = pd.UInt64Dtype() if column.type == pa.uint64() else pd.Int64Dtype()
-        return column.to_pandas(types_mapper=lambda _: exact)
-    if column.null_count and pa.types.is_boolean(column.type):
-        return values.astype("boolean")
-    return values

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesepi.data.reading.options import ReadOptions, match_name
+from bayesepi.data.names import match_name
+from bayesepi.data.reading.options import ReadOptions
 from bayesepi.errors import DataError, listing, suggestion
 
 

@@ -3,8 +3,8 @@
 import pandas as pd
 import pyarrow as pa
 
+from bayesepi.data.reading.arrow import arrow_to_series
 from bayesepi.data.reading.cells import Cells
-from bayesepi.data.reading.parquet import arrow_to_series
 
 _MOST_LEVELS = 50
 _IN_FULL = {"y": "yes", "n": "no", "yes": "yes", "no": "no"}

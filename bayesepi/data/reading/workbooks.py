@@ -3,9 +3,10 @@
 from pathlib import Path
 from typing import Any
 
+from bayesepi.data.names import match_name
 from bayesepi.data.reading.formats import damaged, require_sound_archive
 from bayesepi.data.reading.grid import gather_columns
-from bayesepi.data.reading.options import ReadOptions, match_name
+from bayesepi.data.reading.options import ReadOptions
 from bayesepi.data.reading.raw import RawTable
 from bayesepi.errors import DataError, listing, suggestion
 

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
+from bayesepi.arrays import Array
 from bayesepi.designs.prior_event_rate_ratio import PriorEventRateRatio
 from bayesepi.errors import ModelError, require_between
-from bayesepi.likelihoods.information import Array
 from bayesepi.results.display import noted
 
 _STEPS = 400
@@ -90,7 +90,7 @@ def bias_table(
         raise ModelError(
             "`shares` must be pairs from 0 to 1, such as [(0.3, 0.7)]: untreated, treated."
         )
-    name = model._study.description.focus[0]
+    name = model._exposure
     summary = model._mle().summary()
     observed = np.log(summary.loc[name].iloc[:3].to_numpy(float))
     prior, study = (

@@ -3,16 +3,17 @@
 import numpy as np
 import pandas as pd
 
+from bayesepi.arrays import Array
 from bayesepi.designs.prior_event_rate_ratio import PriorEventRateRatio
 from bayesepi.designs.races import Races
 from bayesepi.errors import require_between, require_count, warn
-from bayesepi.inference.maximum import find_maximum, infinite_signs
+from bayesepi.inference.maximum import find_maximum, infinite_signs, with_infinities
 from bayesepi.likelihoods.cox import cox_likelihood
-from bayesepi.likelihoods.information import Array
 from bayesepi.likelihoods.risk_sets import RiskSets
 from bayesepi.likelihoods.sets import SetLikelihood
 from bayesepi.progress import progress_bar
 from bayesepi.results.display import noted
+from bayesepi.seeds import generator
 
 
 def bootstrap(
@@ -24,7 +25,7 @@ def bootstrap(
 ) -> pd.DataFrame:
     require_count("replicates", replicates, least=20)
     require_between("prob", prob, 0, 1)
-    rng, description = np.random.default_rng(seed), model._study.description
+    rng, description = generator(seed), model._study.description
     row_of = np.full((model._people.max() + 1, 2), -1)
     row_of[model._people, model._later.astype(int)] = np.arange(len(model._people))
     estimates = np.empty((replicates, len(description.linear)))
@@ -78,4 +79,4 @@ def _refit(model: PriorEventRateRatio, rows: Array, people: Array) -> Array | fl
     optimum, linear = find_maximum(likelihood, firth=False), model._study.description.linear
     signs = infinite_signs(likelihood, optimum, linear)
     finite = linear @ optimum.point if optimum.converged else np.nan
-    return np.where(signs == 0, finite, np.where(signs == 0, 1, signs) * np.inf)
+    return with_infinities(finite, signs)

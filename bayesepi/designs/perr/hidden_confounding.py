@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from bayesepi.arrays import Array
 from bayesepi.designs.cox import Cox
 from bayesepi.designs.prior_event_rate_ratio import PriorEventRateRatio
 from bayesepi.errors import require_between
-from bayesepi.likelihoods.information import Array
 from bayesepi.results.display import Displayed, Section
 
 _SENTENCES = {

@@ -12,7 +12,7 @@ from bayesepi.errors import require_between
 
 def compare_perr_methods(model: PriorEventRateRatio, prob: float) -> pd.DataFrame:
     require_between("prob", prob, 0, 1)
-    inputs, roles, name = model._inputs, model._roles, model._study.description.focus[0]
+    inputs, roles, name = model._inputs, model._roles, model._exposure
 
     def perr(method: str) -> Design:
         if method == model._method:

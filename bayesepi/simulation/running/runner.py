@@ -1,6 +1,5 @@
 """Running every replicate of every setting, and summarising them."""
 
-import secrets
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
@@ -10,8 +9,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bayesepi.errors import ModelError, require_count, require_flag, warn
+from bayesepi.errors import ModelError, require_flag, warn
 from bayesepi.progress import progress_bar
+from bayesepi.seeds import definite_seed
 from bayesepi.simulation.running.checkpoint import Checkpoint
 from bayesepi.simulation.running.executors import Workplace
 from bayesepi.simulation.running.performance import Columns, counts
@@ -32,11 +32,9 @@ def run_settings(
     progress: bool | None,
 ) -> pd.DataFrame:
     """A row for each setting and method."""
-    if random_seed is not None:
-        require_count("random_seed", random_seed, least=0)
     if progress is not None:
         require_flag("progress", progress)
-    seed = secrets.randbits(32) if random_seed is None else int(random_seed)
+    seed = definite_seed(random_seed)
     store, finished = None, {}
     if checkpoint is not None:
         store = Checkpoint(Path(checkpoint).expanduser(), seed, random_seed is not None)

@@ -1,19 +1,11 @@
-"""What every simulator does: take a seed, and attach the truth to its table."""
+"""What every simulator does: toss coins, read ratios, and attach the truth to its table."""
 
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
-from bayesepi.errors import ModelError, require_between, require_count
-
-Seed = int | np.random.Generator | None
-
-
-def generator(random_seed: Seed) -> np.random.Generator:
-    if random_seed is not None and not isinstance(random_seed, np.random.Generator):
-        require_count("random_seed", random_seed, least=0)
-    return np.random.default_rng(random_seed)
+from bayesepi.errors import require_between
 
 
 def with_truth(table: pd.DataFrame, truth: Mapping[str, float]) -> pd.DataFrame:
@@ -24,16 +16,6 @@ def with_truth(table: pd.DataFrame, truth: Mapping[str, float]) -> pd.DataFrame:
 def log_of(option: str, ratio: float) -> float:
     require_between(option, ratio, 0)
     return float(np.log(ratio))
-
-
-def require_zero_or_between(option: str, value: float, high: float) -> None:
-    if isinstance(value, bool) or value != 0:
-        try:
-            require_between(option, value, 0, high)
-        except ModelError:
-            raise ModelError(
-                f"`{option}` must be a number from 0 to under {high:g}, not {value!r}."
-            ) from None
 
 
 def coin(rng: np.random.Generator, probability: np.ndarray) -> np.ndarray:

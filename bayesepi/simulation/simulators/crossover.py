@@ -5,7 +5,8 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from bayesepi.errors import require_between, require_count
-from bayesepi.simulation.simulators.common import Seed, coin, generator, log_of, with_truth
+from bayesepi.seeds import Seed, generator
+from bayesepi.simulation.simulators.common import coin, log_of, with_truth
 
 
 def crossover_study(

@@ -8,7 +8,8 @@ import pandas as pd
 from scipy.special import logit
 
 from bayesepi.errors import ModelError, require_between, require_choice, require_count
-from bayesepi.simulation.simulators.common import Seed, coin, generator, log_of, with_truth
+from bayesepi.seeds import Seed, generator
+from bayesepi.simulation.simulators.common import coin, log_of, with_truth
 from bayesepi.simulation.simulators.gaps import Gaps, choose_gaps, draw_waiting_times
 
 _YEAR = 365

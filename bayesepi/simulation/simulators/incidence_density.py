@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.errors import ModelError, require_choice, require_count
+from bayesepi.seeds import Seed, generator
 from bayesepi.simulation.simulators.cohorts import (
     Exposure,
     FollowUp,
@@ -17,7 +18,7 @@ from bayesepi.simulation.simulators.cohorts import (
     rising,
     switching_exposure,
 )
-from bayesepi.simulation.simulators.common import Seed, coin, generator, log_of, with_truth
+from bayesepi.simulation.simulators.common import coin, log_of, with_truth
 from bayesepi.simulation.simulators.permutation import assign_events
 
 
@@ -28,7 +29,8 @@ class Scenario:
     # From exposure, and the time less the mean event time, to the covariate that is analysed.
     covariate: Callable[[np.ndarray, float], np.ndarray] = lambda exposure, lateness: exposure
     log_ratio: float = 0.05
-    matched_factor: bool = False
+    # The rate ratio of a binary factor that is matched on, if there is one.
+    factor_ratio: float | None = None
 
 
 def _dynamic(shape: float) -> Scenario:
@@ -46,7 +48,7 @@ SCENARIOS = {
     "fixed_sqrt": Scenario(covariate=lambda exposure, lateness: np.sqrt(exposure)),
     "fixed_log": Scenario(covariate=lambda exposure, lateness: np.log1p(exposure)),
     "fixed_time_varying": Scenario(covariate=lambda exposure, lateness: exposure * (1 + lateness)),
-    "fixed_binary_match": Scenario(matched_factor=True),
+    "fixed_binary_match": Scenario(factor_ratio=2),
 }
 
 
@@ -97,7 +99,8 @@ def simulate_scenario(
     follow_up, exposure = scenario.follow_up(rng, population), scenario.exposure(rng, population)
     picked = _pick_cases(rng, int(follow_up.event.sum()), cases)
     mean_time = follow_up.exit[follow_up.event].mean()
-    factor = coin(rng, np.full(population, 0.5)) if scenario.matched_factor else None
+    factor = coin(rng, np.full(population, 0.5)) if scenario.factor_ratio else None
+    factor_effect = np.log(scenario.factor_ratio or 1)
 
     def covariate(people: np.ndarray, time: float) -> np.ndarray:
         values = scenario.covariate(exposure(people, time), time - mean_time)
@@ -105,7 +108,7 @@ def simulate_scenario(
 
     def log_hazard(people: np.ndarray, time: float) -> np.ndarray:
         predictor = log_ratio * covariate(people, time)
-        return predictor if factor is None else predictor + np.log(2) * factor[people]
+        return predictor if factor is None else predictor + factor_effect * factor[people]
 
     times, members = [], []
     events = assign_events(rng, follow_up, log_hazard)

@@ -7,15 +7,15 @@ import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import expit, logit
 
-from bayesepi.errors import ModelError, require_between, require_count, require_flag
-from bayesepi.simulation.simulators.common import (
-    Seed,
-    coin,
-    generator,
-    log_of,
-    require_zero_or_between,
-    with_truth,
+from bayesepi.errors import (
+    ModelError,
+    require_between,
+    require_count,
+    require_flag,
+    require_not_negative,
 )
+from bayesepi.seeds import Seed, generator
+from bayesepi.simulation.simulators.common import coin, log_of, with_truth
 from bayesepi.simulation.simulators.gaps import Gaps, choose_gaps, draw_waiting_times
 
 DAYS_PER_MONTH = 365 / 12
@@ -71,7 +71,7 @@ def latent_exposure_study(
     if set_spread is not None and not matched:
         raise ModelError("`set_spread` describes matched sets. Add `matched=True`, or remove it.")
     set_spread = 1.5 if set_spread is None else set_spread
-    require_zero_or_between("set_spread", set_spread, 10)
+    require_not_negative("set_spread", set_spread, 10)
 
     rng = generator(random_seed)
     population = _Population(

@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from bayesepi.errors import ModelError, require_between, require_choice, require_count
-from bayesepi.simulation.simulators.common import (
-    Seed,
-    coin,
-    generator,
-    log_of,
-    require_zero_or_between,
-    with_truth,
+from bayesepi.errors import (
+    ModelError,
+    require_between,
+    require_choice,
+    require_count,
+    require_not_negative,
 )
+from bayesepi.seeds import Seed, generator
+from bayesepi.simulation.simulators.common import coin, log_of, with_truth
 
 _SCENARIOS = ("standard", "deaths", "separate_effects", "interaction", "event_changes_treatment")
 _PRIOR_TREATMENT_EFFECT = -1.0
@@ -54,7 +54,7 @@ def two_period_study(
     require_count("people", people, least=2)
     require_choice("scenario", scenario, _SCENARIOS)
     require_between("baseline_shape", baseline_shape, 0.1, 10)
-    require_zero_or_between("censored", censored, 1)
+    require_not_negative("censored", censored, 1)
     if scenario == "event_changes_treatment":
         _check_event_can_change_treatment(imbalance, censored)
     imbalance = 0.4 if imbalance is None else imbalance

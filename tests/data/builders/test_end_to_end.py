@@ -103,7 +103,7 @@ def test_case_crossover_recovers_the_effect_despite_hidden_frailty(tmp_path):
     index_date = "fall"
     observed_from = "entry"
     missing = "drop"
-    references = 3
+    reference_windows = 3
     washout = 7
     """
     assert_recovers(run_text(tmp_path, spec + WINDOW).loc["exposed"], 3, most_error=0.1)

@@ -22,18 +22,26 @@ REGISTER = pd.DataFrame({"id": [1], "date": [95]})
     table=index_tables(),
     register=registers(),
     window=st.integers(1, 6),
-    references=st.integers(1, 4),
+    reference_windows=st.integers(1, 4),
     washout=st.integers(0, 3),
     lag=st.integers(0, 2),
 )
-def test_windows_are_those_of_a_naive_loop(table, register, window, references, washout, lag):
-    options = {"window": window, "references": references, "washout": washout, "lag": lag}
+def test_windows_are_those_of_a_naive_loop(
+    table, register, window, reference_windows, washout, lag
+):
+    options = {
+        "window": window,
+        "reference_windows": reference_windows,
+        "washout": washout,
+        "lag": lag,
+    }
     result = be.build_windows(table, register, person="id", drugs="B01AA", **options)
     expected, unit = [], 1
     for row in table.itertuples():
         windows, last_day = [], row.index_date - lag
         while (
-            len(windows) <= references and (first_day := last_day - window + 1) > row.observed_from
+            len(windows) <= reference_windows
+            and (first_day := last_day - window + 1) > row.observed_from
         ):
             found = records_between(register, row.id, first_day, last_day)
             windows.append([unit, row.id, not windows, last_day, bool(found), len(found)])

@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 import bayesepi as be
-from bayesepi.data.builders.steps import run_steps
+from bayesepi.runs.steps import run_steps
 
 SAMPLE = {"step": "sample-risk-sets", "controls": 1, "person": "id"}
 SAMPLE |= {name: name for name in ("entry", "exit", "event")}
@@ -35,6 +35,10 @@ def test_read_options_reach_every_file(run, register):
     assert run(SAMPLE | dated, find | dated, date_format=None)["days_since"][1] == 20
 
 
+def test_a_register_may_be_named_by_a_windows_path(run):
+    assert run(SAMPLE, FIND | {"dispensings": r".\drugs.csv"})["days_since"][1] == 20
+
+
 def test_the_attrition_runs_through_all_steps(run):
     tables = [step["table"] for step in run(SAMPLE, FIND).attrs["attrition"]]
     expected = ["cohort", "risk sets", "dispensings for days_since", "rows for days_since"]
@@ -47,7 +51,7 @@ def test_the_attrition_runs_through_all_steps(run):
         (FIND | {"step": "find_last_dispensing"}, {}, "Did you mean `find-last-dispensing`"),
         (FIND | {"windw": 3}, {}, "Did you mean `window`"),
         ({"person": "id"}, {}, "needs a `step`"),
-        ({"step": "build-windows", "person": "id"}, {}, "needs `dispensings` and `window`"),
+        ({"step": "build-windows", "person": "id"}, {}, "Add `dispensings` and `window`"),
         (FIND | {"dispensings": 3}, {}, "name of a file"),
         (FIND | {"dispensings": "drug.csv"}, {}, r"Did you mean `drugs\.csv`"),
         (FIND | {"window": "30"}, {}, r"In build step 2 \(find-last-dispensing\): `window`"),

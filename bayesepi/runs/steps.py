@@ -10,9 +10,10 @@ import pandas as pd
 from bayesepi.data.builders.exposure import find_last_dispensing, measure_exposure
 from bayesepi.data.builders.periods import build_periods
 from bayesepi.data.builders.risk_sets import sample_risk_sets
-from bayesepi.data.builders.spec_files import REGISTERS, SpecFiles, require_keys
 from bayesepi.data.builders.windows import build_windows
 from bayesepi.errors import DataError, ModelError, listing, require_choice
+from bayesepi.runs.keys import require_arguments
+from bayesepi.runs.spec_files import REGISTERS, SpecFiles
 
 _FUNCTIONS: list[Callable[..., pd.DataFrame]] = [
     sample_risk_sets,
@@ -25,7 +26,7 @@ BUILDERS = {function.__name__.replace("_", "-"): function for function in _FUNCT
 
 
 def run_steps(
-    table: pd.DataFrame | Path,
+    table: Path,
     steps: list[dict[str, Any]],
     folder: Path,
     read_options: dict[str, Any],
@@ -35,12 +36,10 @@ def run_steps(
     They hold for every file, but those that describe one file's layout hold only for `table`. A
     step's own `read` table holds for the registers that it names.
     """
-    if not isinstance(steps, list) or not all(isinstance(step, Mapping) for step in steps):
-        raise ModelError("Write each step under `[[build]]`, with two pairs of brackets.")
     for step in steps:
         _check_step(step)
     files = SpecFiles(folder, read_options)
-    current = files.first_table(table, steps[0] if steps else None)
+    current = files.first_table(table, steps[0])
     calls = [(step["step"], files.arguments(step)) for step in steps]
     files.require_options_used()
     for number, (name, arguments) in enumerate(calls, start=1):
@@ -56,10 +55,7 @@ def _check_step(step: Mapping[str, Any]) -> None:
     if "step" not in step:
         raise ModelError(f"Each `[[build]]` needs a `step`: one of {listing(BUILDERS)}.")
     require_choice("step", step["step"], BUILDERS)
-    _, *parameters = inspect.signature(BUILDERS[step["step"]]).parameters.values()
-    keys = [parameter.name for parameter in parameters]
-    own = ["step", "read"] if set(keys) & set(REGISTERS) else ["step"]
-    require_keys(step, [*keys, *own], f"The step `{step['step']}`")
-    needed = [p.name for p in parameters if p.default is p.empty and p.name not in step]
-    if needed:
-        raise ModelError(f"The step `{step['step']}` needs {listing(needed, most=10)}.")
+    builder = BUILDERS[step["step"]]
+    first, *arguments = inspect.signature(builder).parameters
+    own = ["step", "read"] if set(arguments) & set(REGISTERS) else ["step"]
+    require_arguments(builder, step, f"the step `{step['step']}`", supplied=first, also=own)

@@ -1,6 +1,6 @@
 """Reading the files that a spec's build steps name, under the spec's `[read]` options."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -11,18 +11,11 @@ from bayesepi.data.builders.tables import ParquetTable, Source
 from bayesepi.data.dates import ORIGINS
 from bayesepi.data.reading.files import FORMATS_OF_OPTION, locate, read_file
 from bayesepi.data.reading.options import ReadOptions, for_column, require_known
-from bayesepi.errors import ModelError, listing, suggestion
+from bayesepi.errors import ModelError, listing
+from bayesepi.runs.keys import file_named, require_keys
 
 REGISTERS = ("dispensings", "events")
 _OF_ONE_FILE = ("columns", "sheet", "header_row", "last_row")
-
-
-def require_keys(given: Any, known: Collection[str], where: str) -> None:
-    if not isinstance(given, Mapping):
-        raise ModelError(f"{where} must be a table of options, not {given!r}.")
-    for key in given:
-        if key not in known:
-            raise ModelError(f"{where} has no option `{key}`. {suggestion(key, known)}")
 
 
 def _checked(given: Any) -> ReadOptions:
@@ -40,17 +33,13 @@ class SpecFiles:
         self.used: set[str] = set()
         self.names: set[str] = set()
 
-    def first_table(self, table: pd.DataFrame | Path, step: Mapping[str, Any] | None) -> Source:
-        if isinstance(table, pd.DataFrame):  # the caller has read it, with these options
-            self.used |= set(self.shared)
-            self.names |= set(table.columns)
-            return table
+    def first_table(self, table: Path, step: Mapping[str, Any]) -> Source:
         path, file_format = locate(table)
-        if file_format == "Parquet" and step is not None and not self.shared:
+        if file_format == "Parquet" and not self.shared:
             return path
         own = {key: self.shared[key] for key in _OF_ONE_FILE if key in self.shared}
         self.used |= set(own)
-        return self._read(path, file_format, own, step or {})
+        return self._read(path, file_format, own, step)
 
     def arguments(self, step: Mapping[str, Any]) -> dict[str, Any]:
         """The step's arguments, with a table or a Parquet path in place of each file name."""
@@ -58,9 +47,7 @@ class SpecFiles:
         own, names = step.get("read", {}), []
         options = _checked(own)
         for key in (key for key in REGISTERS if key in arguments):
-            if not isinstance(step[key], str):
-                raise ModelError(f"`{key}` must be the name of a file, not {step[key]!r}.")
-            path, file_format = locate(self.folder / Path(step[key]).expanduser())
+            path, file_format = locate(file_named(self.folder, step[key], key))
             if file_format == "Parquet" and not own and self._can_stay_on_disk(path, arguments):
                 arguments[key] = path
             else:

@@ -1,0 +1,68 @@
+"""Checks that the rows can answer what a design asks of them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayesepi.arrays import Array, differs_within
+from bayesepi.data.table import Table
+from bayesepi.errors import DataError, ModelError, listing
+from bayesepi.inference.maximum import first_dependent
+from bayesepi.inference.terms import Term
+from bayesepi.likelihoods.sets import SetLikelihood
+
+
+def require_estimable(
+    terms: Sequence[Term],
+    gram: Array,
+    rows: int,
+    constant: str = "is the same in every row analysed",
+) -> None:
+    """`gram` is any information matrix of the terms. `constant` says how one can lack variation."""
+    names = [term.name for term in terms]
+    if (flat := gram.diagonal() <= 1e-12 * rows).any():
+        cause, _, remedy = constant.partition(". ")
+        raise ModelError(
+            f"{listing(np.array(names)[flat])} {cause}, so its effect cannot be estimated. "
+            + (remedy or "Remove it from the formula.")
+        )
+    if dependent := first_dependent(gram):
+        term, others = dependent
+        raise ModelError(
+            f"`{names[term]}` is collinear with {listing(names[other] for other in others)} in the "
+            "comparisons that this design makes, so their effects cannot be told apart. Remove one."
+        )
+
+
+def in_mixed_sets(y: Array, sets: Array, strata: str) -> Array:
+    """Which rows are in a set that has both a case and a control."""
+    cases = np.bincount(sets, y)
+    if not (mixed := (cases > 0) & (cases < np.bincount(sets))).any():
+        raise DataError(
+            f"No set has both a case and a control. Check that `{strata}` names the sets."
+        )
+    return mixed[sets]
+
+
+def record_informative_sets(
+    table: Table, likelihood: SetLikelihood, sets: Array, column: str, one_sided: str, alike: str
+) -> None:
+    """`one_sided` and `alike` word the two ways in which a set can carry no information."""
+    compared = likelihood.informative | likelihood.mixed
+    if not compared.any():
+        raise DataError(
+            f"The table has only {one_sided}. Check that `{column}` is the right column."
+        )
+    if not compared.all():
+        table.record(f"Without {one_sided}", compared[sets])
+    if (compared != likelihood.informative).any():
+        table.record(f"Without {alike}", likelihood.informative[sets])
+
+
+def require_constant_within(table: Table, values: Array, person: str, what: str) -> None:
+    if (changes := differs_within(values, table.ids(person)[0])).any():
+        raise DataError(
+            f"{what} changes within {table.named(person, changes)}, but must mark the person's "
+            f'group in all their rows. To mark those who ever have it: data.groupby("{person}")'
+            '[column].transform("max").'
+        )

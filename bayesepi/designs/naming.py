@@ -1,0 +1,34 @@
+"""What results call the columns of a design matrix, and the rules behind them."""
+
+from typing import Any
+
+from bayesepi.data.encoding import Encoding
+from bayesepi.data.matrix import Matrix
+from bayesepi.errors import listing
+from bayesepi.inference.terms import Term
+
+TIE_RULES = {
+    "exact": "the exact likelihood",
+    "efron": "Efron's approximation",
+    "breslow": "Breslow's approximation",
+}
+# On the odds at the mean of the covariates: wide enough for a risk of 1 in 10,000.
+_INTERCEPT_SD = 5.0
+
+
+def terms_of(matrix: Matrix, prefix: str = "", **options: Any) -> list[Term]:
+    intercept = f"{prefix}Intercept" if "Intercept" in matrix.names else None
+    return [
+        Term(intercept, "odds", prior_sd=_INTERCEPT_SD)
+        if intercept and name == "Intercept"
+        else Term(
+            prefix + name, unit=float(unit), centre=float(centre), intercept=intercept, **options
+        )
+        for name, unit, centre in zip(matrix.names, matrix.units, matrix.centres, strict=True)
+    ]
+
+
+def reference_notes(*encodings: Encoding) -> list[str]:
+    levels = {name: level for coding in encodings for name, level in coding.references.items()}
+    shown = (f"`{name}` = {level}" for name, level in levels.items())
+    return [f"Reference levels: {listing(shown, 100, quote='')}."] if levels else []
