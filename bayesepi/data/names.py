@@ -17,9 +17,9 @@ def find_column(wanted: object, names: Iterable[Any], table: str = "table", use:
     names = list(names)
     found = _candidates(wanted, names)
     if not found:
-        purpose = f", for `{use}`" if use else ""
+        remedy = f" Give the right name as `{use}`." if use else ""
         raise DataError(
-            f"There is no column `{wanted}` in the {table}{purpose}. {suggestion(wanted, names)}"
+            f"There is no column `{wanted}` in the {table}. {suggestion(wanted, names)}{remedy}"
         )
     if len(found) > 1:
         raise DataError(

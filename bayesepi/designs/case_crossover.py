@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.data.encoding import Reference
+from bayesepi.data.flags import read_flags
+from bayesepi.data.names import match_name
 from bayesepi.designs import discordance, replicators, windows
 from bayesepi.designs.base import Design
 from bayesepi.designs.inputs import Inputs
 from bayesepi.designs.naming import reference_notes, terms_of
-from bayesepi.errors import ModelError, require_between
+from bayesepi.errors import ModelError, require_between, warn
 from bayesepi.inference.joint_prior import Priors
 from bayesepi.results.display import noted, number
 from bayesepi.results.maximum_likelihood import MaximumLikelihood
@@ -35,6 +37,7 @@ class CaseCrossover(Design):
     ) -> None:
         inputs = Inputs(formula, data, {"person": person}, reference, missing, required=["person"])
         current, people = windows.read_windows(inputs, person)
+        _warn_of_controls(data, inputs)
         encoding = inputs.encode(groups=people)
         matrix = encoding.matrix()
         terms = terms_of(matrix)
@@ -86,3 +89,17 @@ class CaseCrossover(Design):
     def _replicator(self) -> Replicator:
         name = self._exposure
         return replicators.for_sets(*self._arrays, self.terms.index(name), name, "current windows")
+
+
+def _warn_of_controls(data: pd.DataFrame, inputs: Inputs) -> None:
+    """Windows built from risk sets hold the controls too, who would pull the ratio to the trend."""
+    name = match_name("case", data.columns)
+    if name is None or match_name(name, inputs.table.columns) or data[name].ndim > 1:
+        return
+    flags = read_flags(data[name], data.attrs.get("value_codes", {}).get(name, {}))
+    if flags is not None and (flags == 0).any() and (flags == 1).any():
+        warn(
+            f"`{name}` suggests that the table holds controls, and this design takes everyone to "
+            "be a case. Keep only the cases, or use CaseTimeControl. If all are cases, drop that "
+            "column."
+        )

@@ -12,7 +12,7 @@ from bayesepi.designs.checks import require_estimable
 from bayesepi.designs.inputs import Inputs
 from bayesepi.designs.naming import TIE_RULES, reference_notes, terms_of
 from bayesepi.designs.sandwich import cluster_variance, few_clusters
-from bayesepi.errors import ModelError, require_choice
+from bayesepi.errors import ModelError, require_choice, warn
 from bayesepi.inference.joint_prior import Priors
 from bayesepi.likelihoods.cox import cox_likelihood
 from bayesepi.likelihoods.cox_block import CoxBlock
@@ -62,6 +62,8 @@ class Cox(Design):
         event, stop, entry = follow_up.read_times(inputs, time, start)
         groups = np.zeros(len(event), dtype=np.intp) if strata is None else table.ids(strata)[0]
         _check_intervals(table, person, cluster, groups, entry, stop)
+        if person is not None and cluster is None:
+            _warn_of_repeated_events(table, event, person)
         encoding = inputs.encode(groups=groups)
         matrix = encoding.matrix()
         risk = RiskSets(stop, event, entry, None if strata is None else groups)
@@ -105,6 +107,14 @@ class Cox(Design):
         return replicators.for_risk_sets(block, self._times, block.x[self.terms.index(name)], name)
 
 
+def _warn_of_repeated_events(table: Table, event: Array, person: str) -> None:
+    if np.bincount(table.ids(person)[0][event]).max() > 1:
+        warn(
+            "Some people have several events, which are taken to be independent, so the intervals "
+            f'may be too narrow. To allow for that, add cluster="{person}".'
+        )
+
+
 def _check_intervals(
     table: Table,
     person: str | None,
@@ -119,7 +129,8 @@ def _check_intervals(
     groups = pd.factorize(table.ids(owner)[0] * (strata.max() + 1) + strata)[0]
     clash = follow_up.overlapping(groups, np.zeros_like(stop) if start is None else start, stop)
     if person is not None:
-        follow_up.refuse_overlap(table, clash, person)
+        remedy = " If they are periods, each timed from its own start, name those in `strata`."
+        follow_up.refuse_overlap(table, clash, person, remedy)
     # Clusters whose intervals mostly follow one another are people; families and centres overlap.
     elif 2 * len(np.unique(groups[clash])) < np.count_nonzero(np.bincount(groups) > 1):
         remedy = f" If `{owner}` holds groups of people, name the people in `person`."

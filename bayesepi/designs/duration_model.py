@@ -100,7 +100,8 @@ class DurationModel:
     def formula(self) -> str:
         return "; ".join(f"{name} ~ {f.text.lstrip('~ ')}" for name, f in self._formulas.items())
 
-    def notes(self) -> list[str]:
+    def notes(self, *others: Encoding) -> list[str]:
+        """The reference levels include those of the `others`."""
         how = (
             "truncated to the window"
             if self.window.truncate
@@ -108,7 +109,7 @@ class DurationModel:
         )
         return [
             f"Gaps between dispensings are {self.window.distribution}, {how}.",
-            *reference_notes(*self._encodings),
+            *reference_notes(*others, *self._encodings),
         ]
 
     def describe(

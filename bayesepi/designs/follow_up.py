@@ -106,6 +106,7 @@ def refuse_repeated_periods(table: Table, person: str, period: str, cell: Array)
     """`cell` numbers each pair of a person and a period."""
     if (repeated := np.bincount(cell)[cell] > 1).any():
         raise DataError(
-            f"{table.named(person, repeated)} has more than one row for the same `{period}`. Keep "
-            "one row per person and period; PairwiseCox also takes several intervals, with `start`."
+            f"There is more than one row in the same `{period}` for "
+            f"{table.named(person, repeated)}. Keep one row per person and period; PairwiseCox "
+            "also takes several intervals, with `start`."
         )

@@ -13,7 +13,7 @@ from bayesepi.designs.base import Design
 from bayesepi.designs.checks import in_mixed_sets, require_estimable
 from bayesepi.designs.duration_model import DurationModel, Formulas, window_concerns
 from bayesepi.designs.inputs import Inputs
-from bayesepi.designs.naming import reference_notes, terms_of
+from bayesepi.designs.naming import terms_of
 from bayesepi.errors import DataError, ModelError, require_between, warn
 from bayesepi.inference.joint_prior import Priors
 from bayesepi.inference.terms import Term
@@ -114,7 +114,7 @@ class LatentExposure(Design):
             formula=f"{formula}; {gaps.formula}",
             ratio="odds ratio",
             focus=["exposure"],
-            notes=[rule, *reference_notes(encoding), *gaps.notes()],
+            notes=[rule, *gaps.notes(encoding)],
             tables={"Dispensings before the index date": _use_by_outcome(y, waits, window)},
             durations=gaps.describe(
                 whole_days,

@@ -59,7 +59,12 @@ class PairwiseCox(Design):
         event, stop, entry = follow_up.read_times(inputs, time, start)
         people = table.ids(person)[0]
         later = [] if period is None else _add_periods(inputs, person, period, entry, stop)
-        if period is not None:
+        if period is None:
+            notes.append(
+                "There is no period effect: a person's rows share one baseline hazard, as paired "
+                "organs do. For periods that follow one another, name them in `period`."
+            )
+        else:
             notes.append(
                 f"The prior (reference) period is `{period}` = {inputs.reference[period]}."
             )

@@ -82,6 +82,7 @@ class WaitingTime(Design):
         gaps.build(table, table[date].to_numpy(), timeframe.length, levels)
         self._likelihood = WaitingTimeLikelihood(gaps.window, gaps.times, gaps.designs)
         cluster = None if index_dates is None else person
+        self._person = person
         self._people = None if cluster is None else table.ids(cluster)[0]
         durations = gaps.describe(
             timeframe.dates,
@@ -91,7 +92,7 @@ class WaitingTime(Design):
             origin=timeframe.label(float(origins[0, 0])) if index_dates is None else None,
             samples=float(np.isfinite(origins).sum(axis=0).mean()),
         )
-        notes = [_rule(timeframe, which, index_dates, random_seed), *gaps.notes()]
+        notes = [_rule(timeframe, which, person, index_dates, random_seed), *gaps.notes()]
         if person and gaps.columns:
             notes.append(
                 "Of a person's dispensings on one day, that with the highest covariates counts."
@@ -121,7 +122,10 @@ class WaitingTime(Design):
         return variance * count / max(count - 1, 1)
 
     def _concerns(self, result: MaximumLikelihood) -> list[str]:
-        return window_concerns(result) + few_clusters(self._people, result)
+        concerns = window_concerns(result)
+        if concerns and self._person is None:
+            concerns.append("If a person can have several rows, name the people in `person`.")
+        return concerns + few_clusters(self._people, result)
 
     def _replicator(self) -> Replicator:
         gaps, durations = self._gaps, self._study.description.durations
@@ -130,9 +134,13 @@ class WaitingTime(Design):
         return replicators.for_waiting_times(durations, gaps.times, gaps.designs, everyone)
 
 
-def _rule(timeframe: Timeframe, which: str, index_dates: object, seed: int | None) -> str:
+def _rule(
+    timeframe: Timeframe, which: str, person: str | None, index_dates: object, seed: int | None
+) -> str:
     window = timeframe.in_words
     half = "; a dispensing counts from the middle of its day" if timeframe.dates else ""
+    if person is None:
+        return f"Each row {window}, both included, is taken to be a person's {which}{half}."
     if index_dates is None:
         return f"Each person's {which} dispensing {window}, both included, is used{half}."
     how = (

@@ -20,8 +20,9 @@ def read_windows(inputs: Inputs, person: str) -> tuple[Array, Array]:
     currents = np.bincount(people + 1, table.flags(inputs.outcome))
     if (twice := (currents[people + 1] > 1) & (people >= 0)).any():
         raise DataError(
-            f"{table.named(person, twice)} has more than one current window (`{inputs.outcome}` = "
-            "1). Keep one index date per person, or give each of a person's index dates its own id."
+            f"There is more than one current window (`{inputs.outcome}` = 1) for "
+            f"{table.named(person, twice)}. Keep one index date per person, or give each of a "
+            "person's index dates its own id, such as the `unit` of build_windows."
         )
     table.drop_missing()
     return inputs.cases(), table.ids(person)[0]

@@ -1,7 +1,7 @@
 """Distributions of the time between dispensings, on the log scale, with their derivatives.
 
-`parameters` has an array for each of `names`, and they broadcast together. Each `log_*` method
-returns the value and a tuple of its derivatives in the same order.
+`parameters` has an array for each of `names`, and they broadcast together. A `Sloped` result
+is the value and a tuple of its derivatives in the same order.
 """
 
 from abc import ABC, abstractmethod
@@ -29,6 +29,10 @@ class Distribution(ABC):
     @abstractmethod
     def log_restricted_mean(self, log_window: float, parameters: Parameters) -> Sloped:
         """The log of the integral of the survival function over the window."""
+
+    @abstractmethod
+    def log_share_beyond(self, log_window: float, parameters: Parameters) -> Array:
+        """The share of the mean that the restricted mean leaves out, exact however small."""
 
     @abstractmethod
     def log_quantile(self, share: Array | float, parameters: Parameters) -> Array: ...
@@ -60,6 +64,12 @@ class LogNormal(Distribution):
         area = inside + special.ndtr(-z)
         share, edge = inside / area, np.exp(-0.5 * z * z - _LOG_ROOT_TWO_PI) / area
         return log_window + np.log(area), (share, sigma * (sigma * share - edge))
+
+    def log_share_beyond(self, log_window: float, parameters: Parameters) -> Array:
+        sigma = np.exp(parameters[1])
+        z = (log_window - parameters[0]) / sigma
+        within = sigma * (z - sigma / 2) + special.log_ndtr(-z)
+        return _log_difference(special.log_ndtr(sigma - z), within)
 
     def log_quantile(self, share: Array | float, parameters: Parameters) -> Array:
         return parameters[0] + np.exp(parameters[1]) * special.ndtri(share)
@@ -93,6 +103,10 @@ class Weibull(Distribution):
         outlasting = self.log_survival(log_window, parameters)[0]
         return mean + share, (by_shape + slope, np.expm1(log_window + outlasting - mean - share))
 
+    def log_share_beyond(self, log_window: float, parameters: Parameters) -> Array:
+        hazard = -self.log_survival(log_window, parameters)[0]
+        return _log_upper_gamma(np.exp(-parameters[0]), hazard)
+
     def log_quantile(self, share: Array | float, parameters: Parameters) -> Array:
         return np.log(-np.log1p(-share)) * np.exp(-parameters[0]) - parameters[1]
 
@@ -124,6 +138,11 @@ class Gamma(Distribution):
         outlasting = _log_upper_gamma(np.exp(parameters[0]), x)
         return value, (slope, np.expm1(log_window + outlasting - value))
 
+    def log_share_beyond(self, log_window: float, parameters: Parameters) -> Array:
+        shape, x = np.exp(parameters[0]), np.exp(log_window + parameters[1])
+        within = np.log(x / shape) + _log_upper_gamma(shape, x)
+        return _log_difference(_log_upper_gamma(shape + 1, x), within)
+
     def log_quantile(self, share: Array | float, parameters: Parameters) -> Array:
         return np.log(special.gammaincinv(np.exp(parameters[0]), share)) - parameters[1]
 
@@ -145,6 +164,9 @@ class Exponential(Distribution):
         x = np.exp(log_window + parameters[0])
         return np.log(-np.expm1(-x)) - parameters[0], (1 / special.exprel(x) - 1,)
 
+    def log_share_beyond(self, log_window: float, parameters: Parameters) -> Array:
+        return self.log_survival(log_window, parameters)[0]
+
     def log_quantile(self, share: Array | float, parameters: Parameters) -> Array:
         return np.log(-np.log1p(-share)) - parameters[0]
 
@@ -163,6 +185,10 @@ DISTRIBUTIONS: dict[str, Distribution] = {
 def _log_normal_cdf(z: Array) -> Array:
     """To an absolute 1e-16, and twice as fast as `log_ndtr` unless some value needs that."""
     return np.log(special.ndtr(z)) if (z.min() if z.ndim else z) > -30 else special.log_ndtr(z)
+
+
+def _log_difference(larger: Array, smaller: Array) -> Array:
+    return larger + np.log(-np.expm1(np.minimum(smaller - larger, -1e-16)))
 
 
 def _with_slope(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.arrays import Array
-from bayesepi.data.attrition import attrition_frame
+from bayesepi.data.attrition import COUNTS, attrition_frame
 from bayesepi.errors import ModelError, require_between, suggestion
 from bayesepi.inference.terms import Term, coefficient_matrix
 from bayesepi.results.display import Section
@@ -96,11 +96,13 @@ class Description:
             f"their covariates' rows are ratios, and durations are in {unit}."
         )
 
+    def noun(self, counted: str) -> str:
+        """What a count of the attrition is called in a sentence."""
+        return "events" if (counted, self.ratio) == ("cases", "hazard ratio") else counted
+
     def heading(self) -> Section:
         last = self.attrition[-1]
-        counts = [
-            f"{last[key]:,} {key}" for key in ("rows", "people", "sets", "cases") if key in last
-        ]
+        counts = [f"{last[kind]:,} {self.noun(kind)}" for kind in COUNTS if kind in last]
         return Section(self.title, [self.formula, f"Analysed: {', '.join(counts)}."])
 
     def data_sections(self) -> list[Section]:

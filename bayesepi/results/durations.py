@@ -95,7 +95,10 @@ class Durations:
 
     def outlasting(self, designs: list[Array]) -> Callable[[Array], Array]:
         """1 - M_delta / M: the share of continuing users with no dispensing in the window."""
-        return lambda theta: -log_odds(self._log_seen(self.predictors(theta, designs)))
+        gaps, log_length = self.window.gaps, self.window.log_length
+        return lambda theta: log_odds(
+            gaps.log_share_beyond(log_length, self.predictors(theta, designs)[1:])
+        )
 
     def prevalence(self, designs: list[Array], counts: Array) -> Quantities:
         """Among `counts` people with each column of `designs`: the share, and the numbers."""

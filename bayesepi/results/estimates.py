@@ -34,6 +34,11 @@ def _require_percentile(percentile: float) -> None:
         )
 
 
+def _whole_if_possible(values: pd.Series) -> pd.Series:
+    whole = values.dtype.kind == "f" and (values % 1 == 0).all() and values.abs().max() < 2**53
+    return values.astype("int64") if whole else values
+
+
 class Estimates(Displayed, ABC):
     """Predictions have the columns `estimate`, `se`, `lower` and `upper`.
 
@@ -115,7 +120,9 @@ class Estimates(Displayed, ABC):
         ]
         labels = rows.iloc[np.repeat(np.arange(len(rows)), len(tables[0]))]
         table = pd.concat(tables)
-        index = pd.MultiIndex.from_frame(labels.assign(quantity=table.index))
+        index = pd.MultiIndex.from_frame(
+            labels.apply(_whole_if_possible).assign(quantity=table.index)
+        )
         return noted(table.set_axis(index), [self._caveat])
 
     def assign_durations(
@@ -194,5 +201,6 @@ class Estimates(Displayed, ABC):
         table = self._estimate(Quantities([""] * len(rows), [scale] * len(rows), link), prob)
         if rows.columns.empty:
             return noted(table.reset_index(drop=True), [self._caveat])
+        rows = rows.apply(_whole_if_possible)
         index = pd.MultiIndex.from_frame(rows) if rows.shape[1] > 1 else pd.Index(rows.iloc[:, 0])
         return noted(table.set_axis(index), [self._caveat])

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, ndtr, ndtri
+from scipy.special import expit
 
 from bayesepi.arrays import Array
 from bayesepi.errors import (
@@ -22,6 +22,7 @@ from bayesepi.errors import (
 from bayesepi.inference.maximum import FLAT_SE, Climb, flat_signs, with_infinities
 from bayesepi.inference.newton import Optimum
 from bayesepi.inference.profile import Profile
+from bayesepi.results import wald
 from bayesepi.results.description import Description
 from bayesepi.results.display import Section, noted, percent
 from bayesepi.results.estimates import Estimates
@@ -126,11 +127,11 @@ class MaximumLikelihood(Estimates):
         """The ratio for a weighted sum of coefficients, with its Wald limits and test."""
         row = self._description.weights(weights)[None]
         estimate, error = self._combine(row)
-        values = np.exp([estimate, *_wald(estimate, error, prob).T]).T
+        values = np.exp([estimate, *wald.limits(estimate, error, prob).T]).T
         name = self._name
         index = pd.Index([contrast_label(weights)], name="contrast")
         table = pd.DataFrame(values, index, [name, f"{name}_lower", f"{name}_upper"])
-        return noted(table.assign(p_value=_wald_p(estimate, error)), [])
+        return noted(table.assign(p_value=wald.p_values(estimate, error)), [])
 
     def summary(self, prob: float = 0.95, *, method: str | None = None) -> pd.DataFrame:
         """Estimates as ratios, shares or days, with `coef` and `se` on the log or logit scale.
@@ -140,10 +141,10 @@ class MaximumLikelihood(Estimates):
         """
         method = ("profile" if self.firth else "wald") if method is None else method
         limits, quantities = self._limits(method, prob), self._description.quantities()
-        estimate, error = self._link_estimates(quantities)
+        estimate, error, bounds = self._delta_method(quantities, prob)
         size = len(limits)
         estimate[:size], error[:size] = self._linear()
-        bounds = np.vstack([limits, _wald(estimate[size:], error[size:], prob)])
+        bounds[:size] = limits
         p_values = np.full(len(estimate), np.nan)
         p_values[:size] = self._p_values("wald" if method == "wald" else "likelihood-ratio")
         name, scales = self._name, quantities.scales
@@ -194,25 +195,33 @@ class MaximumLikelihood(Estimates):
         size = np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-300)
         return _spread(rows / size, self._maximum.plain_covariance)
 
-    def _link_estimates(self, quantities: Quantities) -> tuple[Array, Array]:
-        theta, step = self._maximum.theta, 1e-5
+    def _delta_method(self, quantities: Quantities, prob: float) -> tuple[Array, Array, Array]:
+        """Estimates, standard errors and limits, on the log or logit scale."""
+        theta, covariance, step = self._maximum.theta, self._maximum.covariance, 1e-5
         shifts = step * np.eye(len(theta))
         with np.errstate(all="ignore"):
             values = quantities.link(np.vstack([theta, theta + shifts, theta - shifts]))
             slopes = np.subtract(*np.split(values[1:], 2)).T / (2 * step)
             flat = (self._flatness(slopes) > FLAT_SE) & self._maximum.signs.any()
-            # A share keeps its boundary value, but a duration on a flat stretch is arbitrary.
-            arbitrary = flat & np.isin(quantities.scales, ("time", "chance"))
-            error = _spread(slopes, self._maximum.covariance)
-        return np.where(arbitrary, np.nan, values[0]), np.where(flat, np.inf, error)
+            error = np.where(flat, np.inf, _spread(slopes, covariance))
+        # A share keeps its boundary value, but a duration on a flat stretch is arbitrary.
+        arbitrary = flat & np.isin(quantities.scales, ("time", "chance"))
+        estimate = np.where(arbitrary, np.nan, values[0])
+        limits = wald.limits(estimate, error, prob)
+        # In a tail a logit is far from linear, and its own limits would run from 0 to 1.
+        curved = np.equal(quantities.scales, "chance") & (error > 1) & np.isfinite(error)
+        for place in np.flatnonzero(curved):
+            ends = wald.parameter_limits(theta, covariance, slopes[place], prob)
+            with np.errstate(all="ignore"):
+                limits[place] = quantities.link(ends)[:, place]
+        return estimate, error, limits
 
     def _estimate(self, quantities: Quantities, prob: float) -> pd.DataFrame:
-        link, error = self._link_estimates(quantities)
+        link, error, limits = self._delta_method(quantities, prob)
         estimate = natural(link, quantities.scales)
-        slope = (
-            np.where(np.isin(quantities.scales, ("share", "chance")), expit(-link), 1) * estimate
-        )
-        lower, upper = natural(_wald(link, error, prob).T, quantities.scales)
+        is_logit = np.isin(quantities.scales, ("share", "chance"))
+        slope = np.where(is_logit, expit(-link), 1) * estimate
+        lower, upper = natural(limits.T, quantities.scales)
         se = np.where(np.isfinite(error), error, np.nan) * slope
         columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, quantities.names)
@@ -224,7 +233,7 @@ class MaximumLikelihood(Estimates):
         require_choice("method", method, ("wald", "profile"))
         require_between("prob", prob, 0, 1)
         if method == "wald":
-            return _wald(*self._linear(), prob)
+            return wald.limits(*self._linear(), prob)
         known, key = self._maximum.profiles, repr(float(prob))
         if key not in known:
             pairs = zip(self._profiles(), self._maximum.signs, strict=True)
@@ -248,7 +257,7 @@ class MaximumLikelihood(Estimates):
     def _p_values(self, method: str) -> Array:
         require_choice("method", method, ("wald", "likelihood-ratio"))
         if method == "wald":
-            return _wald_p(*self._linear())
+            return wald.p_values(*self._linear())
         known = self._maximum.profiles
         if "p" not in known:
             known["p"] = np.array([profile.p_value() for profile in self._profiles()])
@@ -330,14 +339,3 @@ def contrast_label(weights: Mapping[str, float]) -> str:
 
 def _spread(rows: Array, covariance: Array) -> Array:
     return np.sqrt(np.abs(((rows @ covariance) * rows).sum(axis=1)))
-
-
-def _wald(estimate: Array, error: Array, prob: float) -> Array:
-    require_between("prob", prob, 0, 1)
-    margin = ndtri(0.5 + prob / 2) * np.where(np.isfinite(error), error, np.nan)
-    return np.column_stack([estimate - margin, estimate + margin])
-
-
-def _wald_p(estimate: Array, error: Array) -> Array:
-    with np.errstate(all="ignore"):
-        return 2 * ndtr(-np.abs(estimate / error))

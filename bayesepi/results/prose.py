@@ -45,7 +45,7 @@ def _subject(result: Fit | MaximumLikelihood, name: str) -> tuple[str, str]:
 def methods(result: Fit | MaximumLikelihood, analysed: pd.Series) -> str:
     description = result._description
     counts = [
-        f"{value if isinstance(value, str) else format(value, ',')} {kind}"
+        f"{value if isinstance(value, str) else format(value, ',')} {description.noun(kind)}"
         for kind in COUNTS
         if not pd.isna(value := analysed.get(kind)) and value != ""
     ]

@@ -83,3 +83,10 @@ def test_overlap_is_an_error_for_people_but_not_for_families():
 def test_bad_input(data, options, message):
     with pytest.raises((be.DataError, be.ModelError), match=message):
         model(data, **options)
+
+
+def test_repeated_events_without_clusters_raise_a_warning():
+    data = pd.concat([DATA.assign(period=k, who=DATA.index) for k in (1, 2)])
+    with pytest.warns(be.StudyWarning, match='add cluster="who"'):
+        model(data, person="who", strata="period")
+    assert "events." in repr(model(data, person="who", strata="period", cluster="who"))

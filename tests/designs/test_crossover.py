@@ -11,9 +11,10 @@ DATA = DATA.assign(
     z=np.random.default_rng(0).normal(size=len(DATA)),
     level=lambda d: np.where(d.exposed, np.where(d.z > 0, "high", "low"), "none"),
 )
+CASES = DATA[DATA.case == 1]
 
 
-def crossover(data=DATA, formula="current ~ exposed", **options):
+def crossover(data=CASES, formula="current ~ exposed", **options):
     return be.CaseCrossover(formula, data, person="person", **options)
 
 
@@ -55,7 +56,7 @@ def test_categorical_and_continuous_exposures():
     model = crossover(formula="current ~ level + z", reference={"level": "none"})
     assert list(model.mantel_haenszel().index) == ["level[high]", "level[low]"]
     continuous = crossover(formula="current ~ z")
-    assert continuous.discordant_counts()["people"].sum() == 600
+    assert continuous.discordant_counts()["people"].sum() == 300
     with pytest.raises(be.ModelError, match="0/1 or categorical"):
         continuous.mantel_haenszel()
 
@@ -92,7 +93,7 @@ def test_the_conventional_analysis_is_the_current_windows_odds_ratio():
         (
             DATA.assign(current=DATA.current | (DATA.person == 7)),
             "current ~ exposed",
-            "`person` 7 has more than one current",
+            "more than one current window .* for `person` 7",
         ),
         (
             DATA.assign(case=DATA.case ^ ((DATA.person == 7) & (DATA.current == 1))),
@@ -110,3 +111,8 @@ def test_the_conventional_analysis_is_the_current_windows_odds_ratio():
 def test_bad_input(data, formula, message):
     with pytest.raises((be.DataError, be.ModelError), match=message):
         time_control(data.astype({"current": int, "case": int}), formula)
+
+
+def test_controls_in_a_case_crossover_table_raise_a_warning():
+    with pytest.warns(be.StudyWarning, match="`case` suggests that the table holds controls"):
+        crossover(DATA)

@@ -102,7 +102,7 @@ def test_the_prior_period_is_known_and_printed(labels, options):
             {},
             "never guessed from the alphabet",
         ),
-        (pd.concat([DATA, DATA[DATA.person == 5]]), {}, "`person` 5 has more than one row"),
+        (pd.concat([DATA, DATA[DATA.person == 5]]), {}, "more than one row .* for `person` 5"),
         (
             pd.concat([DATA, DATA[DATA.person == 5]]).assign(start=0),
             {"start": "start"},

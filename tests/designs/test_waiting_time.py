@@ -87,6 +87,24 @@ def test_predictions_follow_from_the_coefficients():
         result.duration(at={"pack_size": 150})
 
 
+@pytest.mark.parametrize("distribution", ["lognormal", "weibull"])
+def test_limits_far_in_a_tail_stay_there(distribution):
+    data = dispensings(60, distribution=distribution, duration=40, log_sigma=-1.2)
+    result = model(data, distribution=distribution).fit_mle()
+    covered = result.probability_covered([0, 1, 365])
+    assert (covered["lower"][[0, 1]] > 0.99).all()
+    assert covered["upper"][365] < 0.01
+    assert result.summary().loc["outlasting_window", "mle_upper"] < 0.01
+
+
+def test_rows_taken_for_people_are_said_to_be():
+    study = model(person=None)
+    assert "is taken to be a person's first" in " ".join(repr(study).split())
+    with pytest.warns(be.StudyWarning) as warned:
+        study.fit_mle()
+    assert "name the people in `person`" in str(warned[-1].message)
+
+
 def test_a_posterior_gives_the_same_predictions_with_similar_limits():
     fit = fitted("waiting time")
     for verb, arguments in {

@@ -115,6 +115,23 @@ def test_distributions_equal_scipy(name, peer):
     assert_allclose(gaps.log_survival(np.log(times), parameters)[0], peer.logsf(times))
     assert_allclose(gaps.log_mean(parameters)[0], np.log(peer.mean()))
     assert_allclose(gaps.log_quantile(0.8, parameters), np.log(peer.ppf(0.8)))
+    beyond = 1 - integrate.quad(peer.sf, 0, 2)[0] / peer.mean()
+    assert_allclose(gaps.log_share_beyond(np.log(2), parameters), np.log(beyond), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "peer"),
+    [
+        ("lognormal", (np.log(30), np.log(0.25)), stats.lognorm(0.25, scale=30)),
+        ("weibull", (np.log(1.5), -np.log(25)), stats.weibull_min(1.5, scale=25)),
+        ("gamma", (np.log(4), -np.log(6)), stats.gamma(4, scale=6)),
+    ],
+)
+def test_a_share_beyond_the_window_is_exact_below_rounding(name, parameters, peer):
+    expected = integrate.quad(peer.sf, 365, 2000, epsabs=0)[0] / peer.mean()
+    found = DISTRIBUTIONS[name].log_share_beyond(np.log(365), np.array(parameters))
+    assert expected < 1e-18
+    assert_allclose(np.exp(found), expected, rtol=1e-6)
 
 
 def test_the_gamma_tail_stays_on_the_log_scale():
