@@ -22,12 +22,7 @@ def latent() -> pd.DataFrame:
 
 
 def incidence() -> pd.DataFrame:
-    # The paper gives each run's own mean number of cases: 203 in one, 204 in the next.
-    tables = [
-        table.assign(tens=(table["cases"] / 10).round())
-        for table in (ours("incidence"), pd.read_csv(PUBLISHED / "incidence_density.csv"))
-    ]
-    both = _beside(*tables, _INCIDENCE_ROW)
+    both = _beside(_with_mean_se(ours("incidence")), _published_incidence(), _INCIDENCE_ROW)
     two_decimals = both["scenario"].str.contains("dynamic|log")
     units = {
         "relative_bias_pct": 0.1,
@@ -36,11 +31,29 @@ def incidence() -> pd.DataFrame:
     }
     for measure, unit in units.items():
         both[f"{measure}_agrees"] = _agrees(both, measure, 1_000, unit)
-    for side in ("", "_published"):
-        bias = both[f"relative_bias_pct{side}"] * both["true_log_ratio"] / 100
-        spread = np.sqrt((both[f"rmse{side}"] ** 2 - bias**2).clip(lower=0))
-        both[f"mean_se{side}"] = spread * both[f"mean_se_over_sd{side}"]
     return both.assign(coverage_pct_agrees=_coverage_agrees(both, 1_000))
+
+
+def readings() -> pd.DataFrame:
+    return _with_mean_se(ours("readings")).merge(
+        _published_incidence(), on=_INCIDENCE_ROW, suffixes=("", "_published"), validate="m:1"
+    )
+
+
+def _published_incidence() -> pd.DataFrame:
+    table = pd.read_csv(PUBLISHED / "incidence_density.csv")
+    return _with_mean_se(table.assign(replicates=1_000)).drop(columns="replicates")
+
+
+def _with_mean_se(table: pd.DataFrame) -> pd.DataFrame:
+    """The paper prints no SE, but its other figures give one."""
+    bias = table["relative_bias_pct"] * table["true_log_ratio"] / 100
+    variance = (table["rmse"] ** 2 - bias**2).clip(lower=0) / (1 - 1 / table["replicates"])
+    return table.assign(
+        mean_se=np.sqrt(variance) * table["mean_se_over_sd"],
+        # The paper gives each run's own mean number of cases: 203 in one, 204 in the next.
+        tens=(table["cases"] / 10).round(),
+    )
 
 
 def _beside(mine: pd.DataFrame, published: pd.DataFrame, row: list[str]) -> pd.DataFrame:

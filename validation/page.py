@@ -6,13 +6,14 @@ import jinja2
 import pandas as pd
 
 from validation import agreement, figures
-from validation.places import DOCS, PUBLISHED, RESULTS, ROOT
-
-_Z = 1.959964
+from validation.places import DOCS, RESULTS, ROOT
 
 
 def write_page() -> None:
     latent, incidence, perr = agreement.latent(), agreement.incidence(), agreement.ours("perr")
+    readings = pd.concat(
+        [incidence.assign(reading="ours"), agreement.readings()], ignore_index=True
+    )
     figures.latent(latent)
     figures.incidence(incidence)
     figures.prior_event_rate(perr)
@@ -29,7 +30,8 @@ def write_page() -> None:
         gains=_gains(),
         incidence=incidence,
         scenarios=_by_scenario(incidence),
-        readings=_readings(),
+        se_ratios=_se_ratios(readings),
+        unmatched=_unmatched_bias(readings),
         perr=perr,
         calibration=agreement.ours("calibration"),
         coverage=agreement.ours("coverage"),
@@ -52,19 +54,19 @@ def _gains() -> pd.DataFrame:
 
 
 def _by_scenario(both: pd.DataFrame) -> pd.DataFrame:
-    both = both.assign(se_ratio=both["mean_se"] / both["mean_se_published"])
     measures = dict.fromkeys(both.filter(like="_agrees"), "mean")
     groups = pd.concat([both, both.assign(scenario="all")]).groupby("scenario", sort=False)
-    return groups.agg({**measures, "se_ratio": "median", "method": "size"})
+    return groups.agg({**measures, "method": "size"})
 
 
-def _readings() -> pd.DataFrame:
-    """The mean SE of about 100 pairs: published, under our reading, and under the other."""
-    widths = agreement.ours("readings").pivot_table("interval_width", "scenario", "reading")
-    published = pd.read_csv(PUBLISHED / "incidence_density.csv").set_index("scenario")
-    rows = published.query(
-        "method == 'CLR-BR' and controls_per_case == 1 and 100 <= cases <= 102"
-        " and true_log_ratio != 0.1"
-    )
-    # This leaves out the bias, which is under a twentieth of the RMSE in these rows.
-    return (widths / (2 * _Z)).assign(published=rows["rmse"] * rows["mean_se_over_sd"])
+def _se_ratios(rows: pd.DataFrame) -> pd.Series:
+    firth = rows[rows["method"] == "CLR-BR"]
+    ratios = firth["mean_se"] / firth["mean_se_published"]
+    return ratios.groupby([firth["scenario"], firth["reading"]]).median()
+
+
+def _unmatched_bias(rows: pd.DataFrame) -> pd.DataFrame:
+    groups = rows[rows["method"] == "ULR-Q"].groupby(["scenario", "reading"])
+    means = groups[["relative_bias_pct", "relative_bias_pct_published"]].mean()
+    error = groups["relative_bias_pct_mcse"].agg(lambda each: (each**2).sum() ** 0.5 / len(each))
+    return means.set_axis(["ours", "published"], axis=1).assign(error=error)
