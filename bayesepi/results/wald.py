@@ -4,9 +4,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from bayesepi.arrays import Array
-from bayesepi.errors import (
-    require_between,
-)
+from bayesepi.errors import require_between
 
 
 def limits(estimate: Array, error: Array, prob: float) -> Array:
