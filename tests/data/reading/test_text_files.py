@@ -180,7 +180,8 @@ def test_missing_values_by_column_leave_the_others_alone(read):
         ("id,b\n1.23457E+17,2\n", "rounded"),
         ("a,b\n1,2020-01-01\n2,2020-01-02\n3,later\n", "`later` in row 4"),
         ("a,b\n1,Køge\n".encode() + "2,Køge\n".encode("cp1252"), "Line 3.*`encoding`"),
-        (gzip.compress(CLEAN.encode())[:-12], "cut short"),
+        # The bytes name the test, so a time stamp in them would differ between workers.
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cut short"),
         ("<html><table></table></html>", "web page"),
         (bytes(range(1, 128)), "not text"),
     ],
