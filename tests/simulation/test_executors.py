@@ -40,6 +40,23 @@ def test_threads_give_the_same_results_and_restore_the_warning_filters():
     assert warnings.filters == filters
 
 
+def test_cpu_time_counts_the_threads_that_a_fit_starts_and_counts_them_once():
+    def work():
+        while time.thread_time() < 0.02:
+            pass
+
+    def fit_in_a_thread(data):
+        with ThreadPoolExecutor(1) as sampler:
+            sampler.submit(work).result()
+        return sample_mean(data)
+
+    options = {"term": "x", "settings": {"size": [5, 10]}, "replicates": 4, "random_seed": 1}
+    started = time.process_time()
+    with ThreadPoolExecutor(4) as executor:
+        table = run_study(normal_sample, {"mean": fit_in_a_thread}, **options, executor=executor)
+    assert 8 * 0.02 <= table.attrs["cpu_seconds"] <= time.process_time() - started
+
+
 @pytest.mark.slow
 def test_a_process_pool_gives_the_same_results():
     with ProcessPoolExecutor(2, mp_context=get_context("spawn")) as executor:

@@ -3,7 +3,6 @@
 import hashlib
 import inspect
 import json
-import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +13,7 @@ import pandas as pd
 
 from bayesepi.errors import DataError, ModelError, suggestion
 from bayesepi.simulation.running.estimates import Estimate, read_estimates
-from bayesepi.simulation.running.isolation import isolated
+from bayesepi.simulation.running.isolation import claim_cpu_seconds, isolated
 
 Simulator = Callable[..., pd.DataFrame]
 Method = Callable[..., Any]
@@ -62,7 +61,6 @@ def _plain(value: Any) -> Any:
 
 
 def _run_one(setting: Setting, number: int, seed: int, heard: list[str]) -> Replicate:
-    started = time.thread_time()
     # The stream depends on nothing else, so neither workers nor other settings can change it.
     stream = np.random.SeedSequence(seed, spawn_key=(int(_digest(setting.label), 16), number))
     data_seed, fit_seed = stream.generate_state(2).tolist()
@@ -75,7 +73,7 @@ def _run_one(setting: Setting, number: int, seed: int, heard: list[str]) -> Repl
         del heard[from_simulator:]
         found = _fit(method, data.copy(), fit_seed, names, setting.term)
         estimates += [estimate._replace(warning=heard[0] if heard else "") for estimate in found]
-    return Replicate(setting.key, number, truth, estimates, time.thread_time() - started)
+    return Replicate(setting.key, number, truth, estimates, claim_cpu_seconds())
 
 
 def _truth(data: pd.DataFrame, term: str) -> float:
