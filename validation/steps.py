@@ -20,7 +20,7 @@ _PUBLISHED = {
     "perr": ("prior-event-rate", None),
 }
 # An hour of two cores for `incidence`. The other studies have their own defaults.
-_REPLICATES = {"incidence": 440, "readings": 40}
+_REPLICATES = {"incidence": 750, "readings": 40}
 STEPS = [*_PUBLISHED, "readings", "calibration"]
 
 
