@@ -7,6 +7,8 @@ import pandas as pd
 
 _KEY = "attrition"
 COUNTS = ("rows", "people", "sets", "cases")
+#: The first step of every table. Saved fits hold this text.
+GIVEN = "Rows given"
 
 
 class Attrition:

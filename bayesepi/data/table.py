@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.arrays import Array
-from bayesepi.data.attrition import Attrition
+from bayesepi.data.attrition import GIVEN, Attrition
 from bayesepi.data.flags import read_flags
 from bayesepi.data.names import find_column
 from bayesepi.errors import DataError, listing, require_choice
@@ -70,7 +70,7 @@ class Table:
                 self._tallies[kind] = self.ids(name)[0]
         if counts is not None:
             self._tallies["counts"] = counts
-        self.record("Rows given")
+        self.record(GIVEN)
 
     def record(self, step: str, remaining: Array | None = None, **more: int) -> None:
         """Count the rows that remain, without removing the others."""

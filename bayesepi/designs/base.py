@@ -197,7 +197,7 @@ class Design(Displayed):
         if self._prior.name:
             priors.append(f"The terms are {', '.join(self.terms)}.")
         return [
-            description.heading(),
+            description.heading(above_attrition=True),
             *description.data_sections(),
             Section("Priors, on the log scale", priors),
             Section(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.arrays import Array
-from bayesepi.data.attrition import COUNTS, attrition_frame
+from bayesepi.data.attrition import COUNTS, GIVEN, attrition_frame
 from bayesepi.errors import ModelError, require_between, suggestion
 from bayesepi.inference.terms import Term, coefficient_matrix
 from bayesepi.results.display import Section
@@ -100,10 +100,16 @@ class Description:
         """What a count of the attrition is called in a sentence."""
         return "events" if (counted, self.ratio) == ("cases", "hazard ratio") else counted
 
-    def heading(self) -> Section:
+    def heading(self, above_attrition: bool = False) -> Section:
         last = self.attrition[-1]
-        counts = [f"{last[kind]:,} {self.noun(kind)}" for kind in COUNTS if kind in last]
-        return Section(self.title, [self.formula, f"Analysed: {', '.join(counts)}."])
+        given = next(step for step in self.attrition[::-1] if step["step"] == GIVEN)
+        lines = [self.formula, f"Analysed: {self._counts(last)}."]
+        if given["rows"] != last["rows"] and not above_attrition:
+            lines.append(f"Given: {self._counts(given)}. The attrition shows what was left out.")
+        return Section(self.title, lines)
+
+    def _counts(self, step: Mapping[str, str | int]) -> str:
+        return ", ".join(f"{step[kind]:,} {self.noun(kind)}" for kind in COUNTS if kind in step)
 
     def data_sections(self) -> list[Section]:
         steps = attrition_frame(self.attrition)

@@ -77,3 +77,16 @@ def test_every_verb(name, tmp_path):
     assert page.count("<img") == len(plots)
     if name in ("conditional", "waiting time"):
         assert page == fit.report(tmp_path / "fit.html").read_text("utf-8")
+
+
+def test_a_printed_result_says_when_rows_were_left_out():
+    data = pd.DataFrame({"set": np.repeat(range(8), 5), "case": [1, 0, 0, 0, 0] * 8})
+    data["des"] = data["case"] * (data["set"] < 7)
+    exposed = data[data.groupby("set")["des"].transform("max") == 1]
+    every_set, informative = (
+        str(be.ConditionalLogit("case ~ des", table, strata="set").fit_mle(firth=True))
+        for table in (data, exposed)
+    )
+    assert "Analysed: 35 rows, 7 sets, 7 cases.\n  Given: 40 rows, 8 sets, 8 cases." in every_set
+    assert "Analysed: 35 rows" in informative
+    assert "Given:" not in informative
