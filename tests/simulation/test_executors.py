@@ -86,6 +86,20 @@ print(one.equals(two), one["replicates"].item())
 
 
 @pytest.mark.slow
+def test_a_worker_that_grows_is_replaced_without_a_warning_or_a_lost_replicate(recwarn):
+    pytest.importorskip("psutil")  # Without it joblib does not watch memory.
+
+    def holds_on_to_memory(data):
+        time.sleep(0.1)
+        vars(sys).setdefault("held", []).append(b"x" * 30_000_000)
+        return warns_sometimes(data)
+
+    table = run(holds_on_to_memory, workers=2)
+    assert not recwarn.list
+    assert_same_as_one_worker(table)
+
+
+@pytest.mark.slow
 def test_a_dask_cluster_survives_the_death_of_a_worker(tmp_path):
     distributed = pytest.importorskip("distributed")
     checkpoint, last_words = tmp_path / "run.jsonl", tmp_path / "killed"

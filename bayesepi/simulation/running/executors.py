@@ -1,5 +1,6 @@
 """Where tasks run: local processes, a Dask cluster, or any `concurrent.futures` executor."""
 
+import warnings
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Executor, as_completed
 from dataclasses import dataclass
@@ -48,7 +49,11 @@ def _on_this_machine(
 
     count = min(workers or cpu_count(), len(tasks))
     parallel = Parallel(count, return_as="generator_unordered", batch_size=1)
-    yield from parallel(delayed(task)() for task in tasks)
+    with warnings.catch_warnings():
+        # joblib replaces a worker that has grown by 300 MB, as one that loads PyMC can. It does so
+        # between tasks, so nothing is lost; a worker that dies raises an error instead.
+        warnings.filterwarnings("ignore", "A worker stopped while some jobs")
+        yield from parallel(delayed(task)() for task in tasks)
 
 
 def _on_executor(executor: Executor, tasks: Sequence[Callable[[], T]]) -> Generator[T, None, None]:
