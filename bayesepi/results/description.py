@@ -103,13 +103,19 @@ class Description:
     def heading(self, above_attrition: bool = False) -> Section:
         last = self.attrition[-1]
         given = next(step for step in self.attrition[::-1] if step["step"] == GIVEN)
-        lines = [self.formula, f"Analysed: {self._counts(last)}."]
+        lines = [self.formula, f"Analysed: {', '.join(self.counts(last))}."]
         if given["rows"] != last["rows"] and not above_attrition:
-            lines.append(f"Given: {self._counts(given)}. The attrition shows what was left out.")
+            counts = ", ".join(self.counts(given))
+            lines.append(f"Given: {counts}. The attrition shows what was left out.")
         return Section(self.title, lines)
 
-    def _counts(self, step: Mapping[str, str | int]) -> str:
-        return ", ".join(f"{step[kind]:,} {self.noun(kind)}" for kind in COUNTS if kind in step)
+    def counts(self, step: Mapping[str, str | int] | pd.Series) -> list[str]:
+        """A step of the attrition as phrases, such as "35 rows". A masked count is already text."""
+        return [
+            f"{value if isinstance(value, str) else format(value, ',')} {self.noun(kind)}"
+            for kind in COUNTS
+            if not pd.isna(value := step.get(kind)) and value != ""
+        ]
 
     def data_sections(self) -> list[Section]:
         steps = attrition_frame(self.attrition)

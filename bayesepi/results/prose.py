@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from bayesepi.data.attrition import COUNTS
 from bayesepi.errors import listing
 from bayesepi.inference.checks import verdicts
 from bayesepi.results.display import number, probability
@@ -44,11 +43,7 @@ def _subject(result: Fit | MaximumLikelihood, name: str) -> tuple[str, str]:
 
 def methods(result: Fit | MaximumLikelihood, analysed: pd.Series) -> str:
     description = result._description
-    counts = [
-        f"{value if isinstance(value, str) else format(value, ',')} {description.noun(kind)}"
-        for kind in COUNTS
-        if not pd.isna(value := analysed.get(kind)) and value != ""
-    ]
+    counts = description.counts(analysed)
     title = description.title
     if not title.startswith("Cox"):
         title = title[0].lower() + title[1:]

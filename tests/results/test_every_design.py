@@ -82,7 +82,7 @@ def test_every_verb(name, tmp_path):
 def test_a_printed_result_says_when_rows_were_left_out():
     data = pd.DataFrame({"set": np.repeat(range(8), 5), "case": [1, 0, 0, 0, 0] * 8})
     data["des"] = data["case"] * (data["set"] < 7)
-    exposed = data[data.groupby("set")["des"].transform("max") == 1]
+    exposed = data[data["set"] < 7]
     every_set, informative = (
         str(be.ConditionalLogit("case ~ des", table, strata="set").fit_mle(firth=True))
         for table in (data, exposed)
