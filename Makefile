@@ -34,9 +34,9 @@ lowest: $(VENV)/has-lint
 	.venv-lowest/bin/pytest -n auto --dist worksteal
 
 benchmark: $(VENV)/has-benchmark
-	$(BIN)/python -m tests.benchmarks.peers
-	$(BIN)/python -m tests.benchmarks.scale
-	$(BIN)/python -m tests.benchmarks.registers
+	$(BIN)/python -m benchmarks.peers
+	$(BIN)/python -m benchmarks.scale
+	$(BIN)/python -m benchmarks.registers
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "bayesepi needs Python 3.11 or later: make PYTHON=...")'

@@ -3,25 +3,23 @@
 import re
 from pathlib import Path
 
+import bayesepi
+
+_PACKAGE = Path(__file__).parent
+# A wheel carries `models/` inside the package; a checkout has it beside the package.
+_MODELS = _PACKAGE / "_models" if (_PACKAGE / "_models").is_dir() else _PACKAGE.parent / "models"
+
+EXAMPLES = tuple(sorted(spec.parent.name for spec in _MODELS.glob("*/spec.toml")))
+#: The class of each design, by its name in a spec: "pairwise-cox" is PairwiseCox.
 DESIGNS = {
-    "conditional-logit": "ConditionalLogit",
-    "logistic": "Logistic",
-    "waiting-time": "WaitingTime",
-    "latent-exposure": "LatentExposure",
-    "case-crossover": "CaseCrossover",
-    "case-time-control": "CaseTimeControl",
-    "cox": "Cox",
-    "pairwise-cox": "PairwiseCox",
-    "prior-event-rate-ratio": "PriorEventRateRatio",
+    name: class_name
+    for name in EXAMPLES
+    if (class_name := name.title().replace("-", "")) in bayesepi.__all__
 }
-EXAMPLES = (*DESIGNS, "registers")
 
 
 def model_folder(name: str) -> Path:
-    """A wheel carries `models/` inside the package; a checkout has it beside the package."""
-    package = Path(__file__).parent
-    packaged = package / "_models"
-    return (packaged if packaged.is_dir() else package.parent / "models") / name
+    return _MODELS / name
 
 
 def assumptions(design: str) -> list[str]:

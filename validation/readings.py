@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.simulation.published.incidence_density import STUDY
-from bayesepi.simulation.running.executors import Workplace
+from bayesepi.simulation.running.executors import Execution
 from bayesepi.simulation.running.replicate import Setting
 from bayesepi.simulation.running.runner import run_settings
 from bayesepi.simulation.simulators.cohorts import Exposure, FollowUp, cumulative_exposure, falling
@@ -122,5 +122,5 @@ def _settings(scenario: str, reading: str, replicates: int) -> list[Setting]:
 def run_readings(replicates: int, checkpoint: Path, random_seed: int, **where: Any) -> pd.DataFrame:
     """Every published setting of a scenario, under each change to its recipe."""
     plan = [setting for pair in _READINGS for setting in _settings(*pair, replicates)]
-    table = run_settings(plan, STUDY.measures, Workplace(**where), checkpoint, random_seed, None)
+    table = run_settings(plan, STUDY.measures, Execution(**where), checkpoint, random_seed, None)
     return STUDY.finish(table)

@@ -9,8 +9,6 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.arrays import Array
-from bayesepi.data.attrition import attrition_frame
-from bayesepi.data.table import Table
 from bayesepi.errors import (
     ConvergenceWarning,
     ModelError,
@@ -33,6 +31,8 @@ from bayesepi.results.maximum_likelihood import MaximumLikelihood
 from bayesepi.results.provenance import versions
 from bayesepi.results.study import Replicator, Study, Units
 from bayesepi.seeds import definite_seed
+from bayesepi.tables.attrition import attrition_frame
+from bayesepi.tables.table import Table
 
 
 class Design(Displayed):

@@ -3,18 +3,18 @@
 import numpy as np
 import pandas as pd
 
-from bayesepi.data.encoding import Reference
-from bayesepi.data.flags import read_flags
-from bayesepi.data.names import match_name
 from bayesepi.designs import discordance, replicators, windows
 from bayesepi.designs.base import Design
 from bayesepi.designs.inputs import Inputs
 from bayesepi.designs.naming import reference_notes, terms_of
 from bayesepi.errors import ModelError, require_between, warn
+from bayesepi.formula.encoding import Reference
 from bayesepi.inference.joint_prior import Priors
 from bayesepi.results.display import noted, number
 from bayesepi.results.maximum_likelihood import MaximumLikelihood
 from bayesepi.results.study import Replicator, Units
+from bayesepi.tables.flags import read_flags
+from bayesepi.tables.names import match_name
 
 
 class CaseCrossover(Design):

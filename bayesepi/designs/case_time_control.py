@@ -3,8 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from bayesepi.data.encoding import Reference
-from bayesepi.data.formula import split_sides
 from bayesepi.designs import discordance, replicators, windows
 from bayesepi.designs.base import Design
 from bayesepi.designs.checks import require_constant_within
@@ -13,6 +11,8 @@ from bayesepi.designs.inputs import Inputs
 from bayesepi.designs.logistic import Logistic
 from bayesepi.designs.naming import reference_notes, terms_of
 from bayesepi.errors import DataError, require_between
+from bayesepi.formula.encoding import Reference
+from bayesepi.formula.parsing import split_sides
 from bayesepi.inference.joint_prior import Priors
 from bayesepi.results.maximum_likelihood import MaximumLikelihood
 from bayesepi.results.study import Replicator, Units

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayesepi.arrays import Array, differs_within
-from bayesepi.data.table import Table
 from bayesepi.errors import DataError, ModelError, listing
 from bayesepi.inference.maximum import first_dependent
 from bayesepi.inference.terms import Term
 from bayesepi.likelihoods.sets import SetLikelihood
+from bayesepi.tables.table import Table
 
 
 def require_estimable(

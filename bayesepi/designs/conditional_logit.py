@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from bayesepi.data.encoding import Reference
 from bayesepi.designs import replicators
 from bayesepi.designs.base import Design
 from bayesepi.designs.checks import record_informative_sets, require_estimable
 from bayesepi.designs.inputs import Inputs
 from bayesepi.designs.naming import TIE_RULES, reference_notes, terms_of
 from bayesepi.errors import require_choice
+from bayesepi.formula.encoding import Reference
 from bayesepi.inference.joint_prior import Priors
 from bayesepi.likelihoods.sets import SetLikelihood
 from bayesepi.results.study import Replicator, Units

@@ -4,8 +4,6 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.arrays import Array
-from bayesepi.data.encoding import Reference
-from bayesepi.data.table import Table
 from bayesepi.designs import follow_up, replicators
 from bayesepi.designs.base import Design
 from bayesepi.designs.checks import require_estimable
@@ -13,12 +11,14 @@ from bayesepi.designs.inputs import Inputs
 from bayesepi.designs.naming import TIE_RULES, reference_notes, terms_of
 from bayesepi.designs.sandwich import cluster_variance, few_clusters
 from bayesepi.errors import ModelError, require_choice, warn
+from bayesepi.formula.encoding import Reference
 from bayesepi.inference.joint_prior import Priors
 from bayesepi.likelihoods.cox import cox_likelihood
 from bayesepi.likelihoods.cox_block import CoxBlock
 from bayesepi.likelihoods.risk_sets import RiskSets
 from bayesepi.results.maximum_likelihood import MaximumLikelihood
 from bayesepi.results.study import Replicator
+from bayesepi.tables.table import Table
 
 
 class Cox(Design):

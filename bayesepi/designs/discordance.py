@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.special import expit, ndtri
 
 from bayesepi.arrays import Array
-from bayesepi.data.encoding import Encoding
+from bayesepi.formula.encoding import Encoding
 
 
 class Contrasts:

@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.arrays import Array
-from bayesepi.data.categories import plain
-from bayesepi.data.encoding import Encoding, as_numbers
-from bayesepi.data.formula import parse
-from bayesepi.data.table import Table, require_frame
 from bayesepi.designs.checks import require_estimable
 from bayesepi.designs.naming import reference_notes, terms_of
 from bayesepi.errors import ModelError, require_choice, require_flag, suggestion
+from bayesepi.formula.encoding import Encoding, as_numbers
+from bayesepi.formula.parsing import parse
 from bayesepi.inference.terms import Term
 from bayesepi.likelihoods.distributions import DISTRIBUTIONS
 from bayesepi.likelihoods.patterns import distinct
 from bayesepi.likelihoods.waiting_time import Window
 from bayesepi.results.durations import Durations
 from bayesepi.results.maximum_likelihood import MaximumLikelihood
+from bayesepi.tables.categories import plain
+from bayesepi.tables.table import Table, require_frame
 
 Formulas = Mapping[str, str] | None
 # For each parameter: what its intercept is off the log scale, and the SDs of the default priors

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.arrays import Array
-from bayesepi.data.categories import as_categories
-from bayesepi.data.table import Table
 from bayesepi.designs.inputs import Inputs
 from bayesepi.designs.naming import TIE_RULES
 from bayesepi.errors import DataError, ModelError, listing, warn
+from bayesepi.tables.categories import as_categories
+from bayesepi.tables.table import Table
 
 NO_UNITS = "each person sits in many risk sets, so the partial likelihood has no independent units"
 _EARLIER_WORDS = {"prior", "before", "pre", "baseline", "first"}

@@ -6,10 +6,10 @@ from typing import Any
 import pandas as pd
 
 from bayesepi.arrays import Array
-from bayesepi.data.encoding import Encoding, Reference, require_known_references
-from bayesepi.data.formula import Formula, parse
-from bayesepi.data.table import Table, require_frame
 from bayesepi.errors import DataError, ModelError
+from bayesepi.formula.encoding import Encoding, Reference, require_known_references
+from bayesepi.formula.parsing import Formula, parse
+from bayesepi.tables.table import Table, require_frame
 
 
 class Inputs:

@@ -6,8 +6,6 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.arrays import Array
-from bayesepi.data.encoding import Encoding, Reference
-from bayesepi.data.table import Table
 from bayesepi.designs import replicators
 from bayesepi.designs.base import Design
 from bayesepi.designs.checks import in_mixed_sets, require_estimable
@@ -15,6 +13,7 @@ from bayesepi.designs.duration_model import DurationModel, Formulas, window_conc
 from bayesepi.designs.inputs import Inputs
 from bayesepi.designs.naming import terms_of
 from bayesepi.errors import DataError, ModelError, require_between, warn
+from bayesepi.formula.encoding import Encoding, Reference
 from bayesepi.inference.joint_prior import Priors
 from bayesepi.inference.terms import Term
 from bayesepi.likelihoods.base import softplus
@@ -25,6 +24,7 @@ from bayesepi.likelihoods.latent_exposure import (
 from bayesepi.likelihoods.sets import SetLikelihood
 from bayesepi.results.maximum_likelihood import MaximumLikelihood
 from bayesepi.results.study import Replicator, Units
+from bayesepi.tables.table import Table
 
 # A window this short is in months or years.
 _LONGEST_NOT_IN_DAYS = 20

@@ -6,19 +6,19 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.arrays import Array
-from bayesepi.data.encoding import Reference
-from bayesepi.data.formula import Formula
-from bayesepi.data.table import Table
 from bayesepi.designs import replicators
 from bayesepi.designs.base import Design
 from bayesepi.designs.checks import in_mixed_sets, require_estimable
 from bayesepi.designs.inputs import Inputs
 from bayesepi.designs.naming import reference_notes, terms_of
 from bayesepi.errors import DataError, ModelError, warn
+from bayesepi.formula.encoding import Reference
+from bayesepi.formula.parsing import Formula
 from bayesepi.inference.joint_prior import Priors
 from bayesepi.likelihoods.base import ConcaveLikelihood
 from bayesepi.likelihoods.logistic import SetInterceptLikelihood, logistic_likelihood
 from bayesepi.results.study import Replicator, Units
+from bayesepi.tables.table import Table
 
 _BIASED = (
     "One intercept per set biases odds ratios away from 1 when sets are small: by about 30% on the "

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayesepi.data.names import find_column
 from bayesepi.designs.comparison import Analysis, formula_with, side_by_side
 from bayesepi.designs.conditional_logit import ConditionalLogit
 from bayesepi.designs.logistic import Logistic
 from bayesepi.errors import ModelError, require_between
+from bayesepi.tables.names import find_column
 
 _FEW_CASES, _FEW_CONTROLS = 200, 2
 

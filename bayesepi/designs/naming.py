@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from bayesepi.data.encoding import Encoding
-from bayesepi.data.matrix import Matrix
 from bayesepi.errors import listing
+from bayesepi.formula.encoding import Encoding
+from bayesepi.formula.matrix import Matrix
 from bayesepi.inference.terms import Term
 
 TIE_RULES = {

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.arrays import Array
-from bayesepi.data.encoding import Reference
-from bayesepi.data.formula import column_factor
 from bayesepi.designs import follow_up, replicators
 from bayesepi.designs.base import Design
 from bayesepi.designs.inputs import Inputs
 from bayesepi.designs.naming import TIE_RULES, reference_notes, terms_of
-from bayesepi.designs.races import Races
+from bayesepi.designs.races import WithinPersonSets
 from bayesepi.errors import ModelError, require_choice, require_flag
+from bayesepi.formula.encoding import Reference
+from bayesepi.formula.parsing import column_factor
 from bayesepi.inference.joint_prior import Priors
 from bayesepi.inference.terms import Term
 from bayesepi.results.study import Replicator
@@ -73,7 +73,7 @@ class PairwiseCox(Design):
         matrix = encoding.matrix()
         renamed = {f"{period}[{level}]": f"period[{level}]" for level in later}
         terms = [replace(term, name=renamed.get(term.name, term.name)) for term in terms_of(matrix)]
-        self._races = races = Races(stop, event, entry, people)
+        self._races = races = WithinPersonSets(stop, event, entry, people)
         x = matrix.x.take(races.rows, axis=1)
         if period_trend:
             places = [matrix.names.index(name) for name in renamed]

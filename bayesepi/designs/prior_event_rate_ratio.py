@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.arrays import Array, differs_within
-from bayesepi.data.encoding import Encoding, Reference
-from bayesepi.data.matrix import Matrix
 from bayesepi.designs import follow_up, replicators
 from bayesepi.designs.base import Design
 from bayesepi.designs.checks import require_constant_within, require_estimable
 from bayesepi.designs.inputs import Inputs
 from bayesepi.designs.naming import reference_notes, terms_of
-from bayesepi.designs.races import Races
+from bayesepi.designs.races import WithinPersonSets
 from bayesepi.designs.sandwich import cluster_variance, few_clusters
 from bayesepi.errors import DataError, ModelError, listing, require_choice
+from bayesepi.formula.encoding import Encoding, Reference
+from bayesepi.formula.matrix import Matrix
 from bayesepi.inference.joint_prior import Priors
 from bayesepi.inference.terms import Term
 from bayesepi.likelihoods.cox import cox_likelihood
@@ -102,7 +102,7 @@ class PriorEventRateRatio(Design):
             }
         else:
             self._x, terms = _within_people(matrix, first, self._later, self._people, labels[1])
-            self._races = races = Races(self._times, self._event, None, self._people)
+            self._races = races = WithinPersonSets(self._times, self._event, None, self._people)
             likelihood = races.likelihood(self._x[:, races.rows], "exact", table, person, terms)
             notes += [follow_up.tie_note("exact"), _ALT_TERMS]
             particular = {

@@ -3,7 +3,6 @@
 import numpy as np
 
 from bayesepi.arrays import Array
-from bayesepi.data.table import Table
 from bayesepi.designs.checks import require_estimable
 from bayesepi.errors import DataError
 from bayesepi.inference.terms import Term
@@ -11,9 +10,10 @@ from bayesepi.likelihoods.cox import listed_members
 from bayesepi.likelihoods.risk_sets import RiskSets
 from bayesepi.likelihoods.sets import SetLikelihood
 from bayesepi.results.study import Units
+from bayesepi.tables.table import Table
 
 
-class Races:
+class WithinPersonSets:
     def __init__(self, stop: Array, event: Array, start: Array | None, people: Array) -> None:
         risk = RiskSets(stop, event, start, people)
         contested = risk.sizes > 1

@@ -4,8 +4,6 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.arrays import Array
-from bayesepi.data.encoding import Reference, require_known_references
-from bayesepi.data.table import Table
 from bayesepi.designs import replicators
 from bayesepi.designs.base import Design
 from bayesepi.designs.duration_model import DurationModel, Formulas, window_concerns
@@ -13,10 +11,12 @@ from bayesepi.designs.inputs import require_column_names
 from bayesepi.designs.sandwich import cluster_variance, few_clusters
 from bayesepi.designs.waits import Moment, Timeframe, index_times, pick_waits
 from bayesepi.errors import ModelError, require_flag
+from bayesepi.formula.encoding import Reference, require_known_references
 from bayesepi.inference.joint_prior import Priors
 from bayesepi.likelihoods.waiting_time import WaitingTimeLikelihood
 from bayesepi.results.maximum_likelihood import MaximumLikelihood
 from bayesepi.results.study import Replicator, Units
+from bayesepi.tables.table import Table
 
 
 class WaitingTime(Design):

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.arrays import Array
-from bayesepi.data.dates import as_dates
-from bayesepi.data.names import find_column
-from bayesepi.data.table import Table, require_frame
 from bayesepi.errors import DataError, ModelError, listing, require_count, warn
 from bayesepi.seeds import generator
+from bayesepi.tables.dates import as_dates
+from bayesepi.tables.names import find_column
+from bayesepi.tables.table import Table, require_frame
 
 Moment = str | float | datetime.date | np.datetime64
 

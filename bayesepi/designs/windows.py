@@ -3,12 +3,12 @@
 import numpy as np
 
 from bayesepi.arrays import Array
-from bayesepi.data.table import Table
 from bayesepi.designs.checks import record_informative_sets, require_estimable
 from bayesepi.designs.inputs import Inputs
 from bayesepi.errors import DataError
 from bayesepi.inference.terms import Term
 from bayesepi.likelihoods.sets import SetLikelihood
+from bayesepi.tables.table import Table
 
 
 def read_windows(inputs: Inputs, person: str) -> tuple[Array, Array]:

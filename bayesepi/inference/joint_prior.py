@@ -78,6 +78,15 @@ class JointPrior:
         return np.array([prior._support for prior in self.priors]).T
 
     @cached_property
+    def proper(self) -> Array:
+        """Whether each coordinate's prior is a distribution."""
+        return np.array([prior._proper for prior in self.priors])
+
+    def nuisance_densities(self, values: Array) -> tuple[Array, Array]:
+        """The log density of each set's intercept, and its slope."""
+        return self.nuisance._log_density(values)
+
+    @cached_property
     def _normals(self) -> tuple[Array, Array, Array, dict[Prior, list[int]]]:
         """Normal priors are evaluated together, since they are most of nearly every model."""
         mean, precision, constant = np.zeros((3, len(self.priors)))

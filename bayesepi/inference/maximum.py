@@ -17,7 +17,7 @@ _FAR = 7.0
 
 
 @dataclass(frozen=True)
-class Climb:
+class Maximiser:
     """A function to maximise, and how well its information describes it."""
 
     objective: Objective
@@ -25,7 +25,7 @@ class Climb:
     refresh: int
 
     @classmethod
-    def of(cls, likelihood: Likelihood, firth: bool = False) -> "Climb":
+    def of(cls, likelihood: Likelihood, firth: bool = False) -> "Maximiser":
         if firth:
             assert isinstance(likelihood, ConcaveLikelihood)
             return cls(likelihood.penalised, False, 1)
@@ -45,7 +45,7 @@ def refresh_interval(likelihood: Likelihood) -> int:
 
 def find_maximum(likelihood: Likelihood, firth: bool) -> Optimum:
     first = None if firth else likelihood.at_start
-    return Climb.of(likelihood, firth).run(likelihood.start, first=first)
+    return Maximiser.of(likelihood, firth).run(likelihood.start, first=first)
 
 
 def infinite_signs(likelihood: Likelihood, optimum: Optimum, combinations: Array) -> Array:

@@ -32,7 +32,7 @@ def maximise(
     refresh: int = 1,
     hold: Array | None = None,
 ) -> Optimum:
-    """Climb from `start`, keeping `hold @ point` as it is there.
+    """Maximiser from `start`, keeping `hold @ point` as it is there.
 
     Unless `exact`, the objective's information is only near its true curvature, and secant
     updates learn the rest. A costly information is recomputed only every `refresh` steps.

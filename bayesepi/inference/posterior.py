@@ -42,7 +42,7 @@ class Posterior:
         if jacobian and self._bounded.size:
             value, gradient = value + log_jacobian, gradient + jacobian_slopes
         if self.size > terms:
-            densities, pulls = self.prior.nuisance._log_density(point[terms:])
+            densities, pulls = self.prior.nuisance_densities(point[terms:])
             value += densities.sum()
             gradient = np.concatenate([gradient, fit.gradient[terms:] + pulls])
         return Evaluation(value, gradient, lambda: self._information(point, fit, jacobian))
@@ -113,7 +113,7 @@ class Posterior:
 
 
 def _require_proper(likelihood: Likelihood, prior: JointPrior) -> None:
-    proper = np.array([each._proper for each in prior.priors])
+    proper = prior.proper
     if prior.jeffreys or proper.all():
         return
     names = np.array([term.name for term in prior.terms])

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import chdtrc, ndtri
 
 from bayesepi.arrays import Array
-from bayesepi.inference.maximum import Climb
+from bayesepi.inference.maximum import Maximiser
 from bayesepi.inference.newton import Optimum
 
 
@@ -19,7 +19,11 @@ class Profile:
     """
 
     def __init__(
-        self, climb: Climb, optimum: Optimum, combination: Array, cold_start: Array | None = None
+        self,
+        climb: Maximiser,
+        optimum: Optimum,
+        combination: Array,
+        cold_start: Array | None = None,
     ) -> None:
         self._climb, self._optimum, self._cold_start = climb, optimum, cold_start
         self._size = float(np.abs(combination).max())

@@ -18,7 +18,7 @@ class AdjustedLikelihood(Likelihood):
         self, inner: Likelihood, maximum: Array, plain: Information, robust: Array
     ) -> None:
         self.inner, self.maximum = inner, maximum
-        self.terms, self.work, self.piece = inner.terms, inner.work, inner.piece
+        self.terms, self.work, self.pointwise_index = inner.terms, inner.work, inner.pointwise_index
         whiten = np.linalg.inv(plain.root)
         inflation, axes = np.linalg.eigh(whiten @ robust @ whiten.T)
         self._stretch = plain.root @ (axes / np.sqrt(inflation)) @ axes.T @ whiten

@@ -46,7 +46,7 @@ class Likelihood(ABC):
     #: About how many array elements one evaluation touches.
     work: int
     #: For each set or row that was given, its place in `pointwise`. Identical ones share a place.
-    piece: Array
+    pointwise_index: Array
 
     @abstractmethod
     def evaluate(self, theta: Array) -> Evaluation: ...

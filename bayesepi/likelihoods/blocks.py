@@ -44,7 +44,7 @@ class BlockLikelihood(ConcaveLikelihood):
     ) -> None:
         self.terms = terms
         self.blocks = blocks
-        self.piece = piece
+        self.pointwise_index = piece
         self.work = sum(block.work for block in blocks)
         self.varying = sum(len(block.counts) for block in blocks)
         self._constants = np.empty(0) if constants is None else constants

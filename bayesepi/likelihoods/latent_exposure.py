@@ -98,8 +98,11 @@ class LatentExposureLikelihood(_JointLikelihood):
         self._cell = select(self.cells.of_row, example)
         self._counts = np.bincount(self._pattern).astype(float)
         self.work = self._others.work + self._against.size + 2 * self._waiting.work
-        self.piece = np.empty(len(y), dtype=np.intp)
-        self.piece[user], self.piece[~user] = self._pattern, self._others.piece + len(example)
+        self.pointwise_index = np.empty(len(y), dtype=np.intp)
+        self.pointwise_index[user], self.pointwise_index[~user] = (
+            self._pattern,
+            self._others.pointwise_index + len(example),
+        )
         self.start[1] = logit(y.mean())
 
     def value_and_gradient(self, theta: Array) -> tuple[float, Array]:
@@ -161,7 +164,7 @@ class MatchedLatentExposureLikelihood(_JointLikelihood):
         super().__init__(window, x, user, times, designs)
         layout = SetLayout(y, sets)
         require_feasible_exact_work(layout.sizes, layout.cases)
-        self.piece = np.arange(len(layout.sizes))
+        self.pointwise_index = np.arange(len(layout.sizes))
         self._user_set, self._user_case = sets[user], y[user].astype(np.intp)
         self._counts = np.array(
             [np.bincount(self.cells.of_row, y[user] == case, self.cells.size) for case in (0, 1)]
@@ -206,7 +209,7 @@ class MatchedLatentExposureLikelihood(_JointLikelihood):
     def pointwise(self, theta: Array) -> Array:
         _, _, multiplier, times, _ = self._times(theta)
         by_user = times[self._user_case, self.cells.of_row]
-        values = np.bincount(self._user_set, by_user, len(self.piece))
+        values = np.bincount(self._user_set, by_user, len(self.pointwise_index))
         offset = np.append(np.log(multiplier), 0.0)
         for block in self._blocks:
             values[block.sets] += block.evaluate(theta[self._outcome], offset)[0][block.pattern]

@@ -75,7 +75,7 @@ class SetInterceptLikelihood(ConcaveLikelihood):
         self.x, self.y, self.sets = x, y, sets
         self.counts = np.ones(len(y)) if counts is None else counts
         self.terms, self.nuisance, self.work = len(x), int(sets.max()) + 1, x.size
-        self.piece = np.arange(len(y))
+        self.pointwise_index = np.arange(len(y))
         self._sign = np.where(y, 1.0, -1.0)
 
     @cached_property

@@ -138,9 +138,9 @@ class WaitingTimeLikelihood(MixtureLikelihood):
     def __init__(self, window: Window, times: Array, designs: Sequence[Array]) -> None:
         self.window = window
         self.cells = Cells(window, times, designs)
-        self.terms, self.piece = self.cells.terms, self.cells.of_row
+        self.terms, self.pointwise_index = self.cells.terms, self.cells.of_row
         self.work = self.cells.size * (self.terms + 30)
-        self._counts = np.bincount(self.piece).astype(float)
+        self._counts = np.bincount(self.pointwise_index).astype(float)
 
     @cached_property
     def start(self) -> Array:
@@ -156,7 +156,7 @@ class WaitingTimeLikelihood(MixtureLikelihood):
     def scores(self, theta: Array) -> Array:
         """Each row's share of the gradient, as terms by rows."""
         pairs = zip(self.cells.designs, self._by_cell(theta, 1.0)[1], strict=True)
-        return np.concatenate([x * slope for x, slope in pairs])[:, self.piece]
+        return np.concatenate([x * slope for x, slope in pairs])[:, self.pointwise_index]
 
     def _by_cell(self, theta: Array, counts: Array | float) -> tuple[Array, list[Array]]:
         part = self.cells.at(theta)

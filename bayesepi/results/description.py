@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.arrays import Array
-from bayesepi.data.attrition import COUNTS, GIVEN, attrition_frame
 from bayesepi.errors import ModelError, require_between, suggestion
 from bayesepi.inference.terms import Term, coefficient_matrix
 from bayesepi.results.display import Section
 from bayesepi.results.durations import Durations
 from bayesepi.results.quantities import Quantities, joined
+from bayesepi.tables.attrition import COUNTS, GIVEN, attrition_frame
 
 
 @dataclass

@@ -10,14 +10,14 @@ import pandas as pd
 from scipy.special import log_expit, logsumexp
 
 from bayesepi.arrays import Array
-from bayesepi.data.categories import plain
-from bayesepi.data.encoding import Encoding
-from bayesepi.data.formula import parse
-from bayesepi.data.safe_formula import require_safe
-from bayesepi.data.table import Table
 from bayesepi.errors import DataError, ModelError, suggestion
+from bayesepi.formula.encoding import Encoding
+from bayesepi.formula.parsing import parse
+from bayesepi.formula.safety import require_safe
 from bayesepi.likelihoods.waiting_time import Window
 from bayesepi.results.quantities import Quantities, joined, log_odds
+from bayesepi.tables.categories import plain
+from bayesepi.tables.table import Table
 
 At: TypeAlias = Mapping[str, Any] | pd.DataFrame | None
 _CELLS = 2_000_000

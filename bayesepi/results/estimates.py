@@ -9,8 +9,6 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.arrays import Array
-from bayesepi.data.attrition import attrition_frame
-from bayesepi.data.table import require_frame
 from bayesepi.errors import DataError, ModelError, require_between, warn
 from bayesepi.likelihoods.patterns import distinct, select
 from bayesepi.results.description import Description
@@ -18,6 +16,8 @@ from bayesepi.results.display import Displayed, noted
 from bayesepi.results.durations import At, Durations
 from bayesepi.results.quantities import Link, Quantities
 from bayesepi.results.study import Study
+from bayesepi.tables.attrition import attrition_frame
+from bayesepi.tables.table import require_frame
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -64,7 +64,7 @@ class UnitValues:
     """The log-likelihood of each distinct unit. `pattern` says which one each unit is."""
 
     def __init__(self, study: Study) -> None:
-        units, piece = study.units, study.likelihood.piece
+        units, piece = study.units, study.likelihood.pointwise_index
         if isinstance(units, str):
             raise ModelError(f"Leave-one-out cross-validation is not valid here: {units}.")
         self.name, self._likelihood = units.name, study.likelihood

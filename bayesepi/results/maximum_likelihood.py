@@ -19,7 +19,7 @@ from bayesepi.errors import (
     require_choice,
     warn,
 )
-from bayesepi.inference.maximum import FLAT_SE, Climb, flat_signs, with_infinities
+from bayesepi.inference.maximum import FLAT_SE, Maximiser, flat_signs, with_infinities
 from bayesepi.inference.newton import Optimum
 from bayesepi.inference.profile import Profile
 from bayesepi.results import wald
@@ -268,7 +268,7 @@ class MaximumLikelihood(Estimates):
         likelihood, optimum = study.calibrated, study.optimum(self.firth)
         if likelihood is not study.likelihood:
             optimum = Optimum(optimum.point, likelihood.at_start, optimum.converged)
-        climb = Climb.of(likelihood, self.firth)
+        climb = Maximiser.of(likelihood, self.firth)
         cold = likelihood.start if self._maximum.signs.any() else None
         return [Profile(climb, optimum, row, cold) for row in self._description.linear]
 

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from bayesepi import catalogue
 from bayesepi.errors import ModelError, require_count
-from bayesepi.files import replacing
+from bayesepi.io.writing import replacing
 from bayesepi.results import against_mle, duration_plots, prose
 from bayesepi.results.display import Section, html_sentence, html_table
 from bayesepi.results.estimates import Estimates

@@ -16,12 +16,12 @@ import pandas as pd
 import xarray as xr
 
 from bayesepi.errors import DataError, ModelError, StudyWarning
-from bayesepi.files import replacing
 from bayesepi.inference.checks import Check
 from bayesepi.inference.joint_prior import JointPrior
 from bayesepi.inference.priors import Prior
 from bayesepi.inference.sample import Sample
 from bayesepi.inference.terms import Term
+from bayesepi.io.writing import replacing
 from bayesepi.likelihoods.waiting_time import Window
 from bayesepi.results.description import Description
 from bayesepi.results.display import NotedFrame, flattened, noted

@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from bayesepi.errors import DataError, ModelError, listing, warn
-from bayesepi.files import replacing
+from bayesepi.io.writing import replacing
 from bayesepi.results.fit import Fit
 from bayesepi.results.masking import masked, masked_summary
 from bayesepi.results.maximum_likelihood import MaximumLikelihood

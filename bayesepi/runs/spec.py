@@ -10,8 +10,6 @@ from typing import Any
 
 import bayesepi
 from bayesepi.catalogue import DESIGNS
-from bayesepi.data.reading import read_table
-from bayesepi.data.safe_formula import require_safe
 from bayesepi.designs.base import Design
 from bayesepi.errors import (
     DataError,
@@ -19,6 +17,8 @@ from bayesepi.errors import (
     require_choice,
     require_count,
 )
+from bayesepi.formula.safety import require_safe
+from bayesepi.io.reading import read_table
 from bayesepi.runs.keys import file_named, require_arguments, require_keys
 from bayesepi.runs.priors import read_priors
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import pandas as pd
 
-from bayesepi.data.builders.tables import ParquetTable, Source
-from bayesepi.data.dates import ORIGINS
-from bayesepi.data.reading.files import FORMATS_OF_OPTION, locate, read_file
-from bayesepi.data.reading.options import ReadOptions, for_column, require_known
 from bayesepi.errors import ModelError, listing
+from bayesepi.io.reading.files import FORMATS_OF_OPTION, locate, read_file
+from bayesepi.io.reading.options import ReadOptions, for_column, require_known
+from bayesepi.registers.tables import ParquetTable, Source
 from bayesepi.runs.keys import file_named, require_keys
+from bayesepi.tables.dates import ORIGINS
 
 REGISTERS = ("dispensings", "events")
 _OF_ONE_FILE = ("columns", "sheet", "header_row", "last_row")

@@ -7,11 +7,11 @@ from typing import Any
 
 import pandas as pd
 
-from bayesepi.data.builders.exposure import find_last_dispensing, measure_exposure
-from bayesepi.data.builders.periods import build_periods
-from bayesepi.data.builders.risk_sets import sample_risk_sets
-from bayesepi.data.builders.windows import build_windows
 from bayesepi.errors import DataError, ModelError, listing, require_choice
+from bayesepi.registers.exposure import find_last_dispensing, measure_exposure
+from bayesepi.registers.periods import build_periods
+from bayesepi.registers.risk_sets import sample_risk_sets
+from bayesepi.registers.windows import build_windows
 from bayesepi.runs.keys import require_arguments
 from bayesepi.runs.spec_files import REGISTERS, SpecFiles
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.errors import ModelError, require_count, suggestion
-from bayesepi.simulation.running.executors import Workplace
+from bayesepi.simulation.running.executors import Execution
 from bayesepi.simulation.running.performance import accuracy, precision
 from bayesepi.simulation.running.replicate import Method, Setting, Simulator
 from bayesepi.simulation.running.runner import run_settings
@@ -54,8 +54,8 @@ def run_study(
         checkpoint: A file that keeps finished replicates. The same call resumes from it.
     """
     plan = _plan(simulator, methods, term, settings, replicates)
-    workplace = Workplace(workers, scheduler, executor)
-    return run_settings(plan, [accuracy], workplace, checkpoint, random_seed, progress)
+    execution = Execution(workers, scheduler, executor)
+    return run_settings(plan, [accuracy], execution, checkpoint, random_seed, progress)
 
 
 def estimate_power(
@@ -79,8 +79,8 @@ def estimate_power(
     arguments are those of `run_study`, with one method; put the sizes to try in `settings`.
     """
     plan = _plan(simulator, {"power": method}, term, settings, replicates)
-    workplace = Workplace(workers, scheduler, executor)
-    table = run_settings(plan, [precision, accuracy], workplace, checkpoint, random_seed, progress)
+    execution = Execution(workers, scheduler, executor)
+    table = run_settings(plan, [precision, accuracy], execution, checkpoint, random_seed, progress)
     with np.errstate(over="ignore"):
         spread = np.exp(table["interval_width"])
     table.insert(list(table).index("bias"), "upper_over_lower", spread)

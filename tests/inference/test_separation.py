@@ -104,6 +104,8 @@ def test_a_limit_that_is_not_found_is_flagged_and_not_printed(monkeypatch):
 
     result = be.ConditionalLogit("case ~ x", matched(), strata="set").fit_mle()
     monkeypatch.setattr(profile.Profile, "_follow_contour", lambda *_: None)
-    monkeypatch.setattr(profile.Climb, "run", lambda *_, **__: profile.Optimum(None, None, False))
+    monkeypatch.setattr(
+        profile.Maximiser, "run", lambda *_, **__: profile.Optimum(None, None, False)
+    )
     with pytest.warns(be.ConvergenceWarning, match="profile limit of `x`"):
         assert result.interval("profile").isna().all(axis=None)

@@ -18,7 +18,9 @@ def assert_equal_to_naive(model, build, tolerance=1e-9):
     value, gradient = naive.value_and_gradient(build, to_coef @ theta)
     assert_allclose(ours.value, value, rtol=tolerance)
     assert_allclose(ours.gradient, gradient @ to_coef, rtol=100 * tolerance, atol=100 * tolerance)
-    assert_allclose(likelihood.pointwise(theta)[likelihood.piece].sum(), value, rtol=tolerance)
+    assert_allclose(
+        likelihood.pointwise(theta)[likelihood.pointwise_index].sum(), value, rtol=tolerance
+    )
 
 
 @pytest.mark.parametrize("ties", ["exact", "efron", "breslow"])

@@ -5,7 +5,7 @@ import pandas as pd
 
 from bayesepi.arrays import Array
 from bayesepi.designs.prior_event_rate_ratio import PriorEventRateRatio
-from bayesepi.designs.races import Races
+from bayesepi.designs.races import WithinPersonSets
 from bayesepi.errors import require_between, require_count, warn
 from bayesepi.inference.maximum import find_maximum, infinite_signs, with_infinities
 from bayesepi.likelihoods.cox import cox_likelihood
@@ -70,7 +70,7 @@ def _refit(model: PriorEventRateRatio, rows: Array, people: Array) -> Array | fl
         risk = RiskSets(times, event, strata=model._later[rows].astype(np.intp))
         likelihood = cox_likelihood(x, risk, "efron")
     else:
-        races = Races(times, event, None, people)
+        races = WithinPersonSets(times, event, None, people)
         if not len(races.rows):
             return np.nan
         likelihood = SetLikelihood(x[:, races.rows], races.is_case, races.sets)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesepi.errors import ModelError, require_choice, require_count
 from bayesepi.simulation.published import incidence_density, latent_exposure, prior_event_rate
-from bayesepi.simulation.running.executors import Workplace
+from bayesepi.simulation.running.executors import Execution
 from bayesepi.simulation.running.runner import run_settings
 
 STUDIES = {
@@ -50,7 +50,7 @@ def run_published(
     if replicates is not None:
         require_count("replicates", replicates)
         plan = [replace(setting, replicates=replicates) for setting in plan]
-    workplace = Workplace(workers, scheduler, executor)
-    table = run_settings(plan, published.measures, workplace, checkpoint, random_seed, progress)
+    execution = Execution(workers, scheduler, executor)
+    table = run_settings(plan, published.measures, execution, checkpoint, random_seed, progress)
     table = published.finish(table)
     return table[table["method"].isin(methods)].reset_index(drop=True)

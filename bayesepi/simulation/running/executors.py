@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Workplace:
+class Execution:
     workers: int | None = None
     scheduler: str | None = None
     executor: Executor | None = None

@@ -13,7 +13,7 @@ from bayesepi.errors import ModelError, require_flag, warn
 from bayesepi.progress import progress_bar
 from bayesepi.seeds import definite_seed
 from bayesepi.simulation.running.checkpoint import Checkpoint
-from bayesepi.simulation.running.executors import Workplace
+from bayesepi.simulation.running.executors import Execution
 from bayesepi.simulation.running.performance import Columns, counts
 from bayesepi.simulation.running.replicate import Replicate, Setting, run_replicates
 
@@ -26,7 +26,7 @@ _BATCH = 5  # Replicates in a task: enough to hide the cost of sending it, and l
 def run_settings(
     settings: Sequence[Setting],
     measures: Sequence[Measure],
-    workplace: Workplace,
+    execution: Execution,
     checkpoint: str | Path | None,
     random_seed: int | None,
     progress: bool | None,
@@ -42,7 +42,7 @@ def run_settings(
 
     tasks = _tasks(settings, finished, seed)
     total = sum(setting.replicates for setting in settings)
-    with progress_bar("Simulating", total, progress) as show, closing(workplace.run(tasks)) as run:
+    with progress_bar("Simulating", total, progress) as show, closing(execution.run(tasks)) as run:
         show(len(finished))
         for batch in run:
             if store is not None:

@@ -1,1 +1,0 @@
-"""Files, columns, formulas and the builders of study tables. Internal."""

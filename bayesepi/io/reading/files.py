@@ -1,0 +1,74 @@
+"""From a path to a DataFrame: pick the format's reader, then interpret the columns."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import pandas as pd
+
+from bayesepi.errors import DataError, ModelError, suggestion
+from bayesepi.io.reading.columns import interpret
+from bayesepi.io.reading.formats import detect_format
+from bayesepi.io.reading.options import ReadOptions
+from bayesepi.io.reading.parquet import read_parquet
+from bayesepi.io.reading.raw import RawTable
+from bayesepi.io.reading.statistical import read_statistical
+from bayesepi.io.reading.text import read_text
+from bayesepi.io.reading.workbooks import read_workbook
+
+FORMATS_OF_OPTION = {
+    "separator": ("text",),
+    "encoding": ("text", "Stata", "SPSS", "SAS", "SAS transport"),
+    "sheet": ("Excel",),
+    "header_row": ("text", "Excel"),
+    "last_row": ("text", "Excel"),
+}
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Say which file a fault is in."""
+    try:
+        yield
+    except DataError as error:
+        raise DataError(f"Cannot read `{path.name}`. {error}") from None
+    except OSError as error:
+        raise DataError(f"Cannot read `{path.name}`: {error.strerror or error}.") from None
+
+
+def locate(path: object) -> tuple[Path, str]:
+    """The path of an existing file or folder, and its format."""
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f"The path of a file is needed, not a {type(path).__name__}.")
+    found = Path(path).expanduser()
+    with naming(found):
+        if found.exists():
+            return found, detect_format(found)
+        beside = [file.name for file in found.parent.glob("*") if file.suffix == found.suffix]
+    raise DataError(f"There is no file `{found}`. {suggestion(found.name, sorted(beside))}".strip())
+
+
+def read_file(path: object, options: ReadOptions) -> pd.DataFrame:
+    found, file_format = locate(path)
+    for option, formats in FORMATS_OF_OPTION.items():
+        if getattr(options, option) is not None and file_format not in formats:
+            raise ModelError(
+                f"`{option}` does not apply to {file_format} files such as `{found.name}`. "
+                "Leave it out."
+            )
+    with naming(found):
+        table = interpret(_read_raw(found, file_format, options), options)
+        if table.empty:
+            raise DataError("It has no rows of data. Export it again.")
+    return table
+
+
+def _read_raw(path: Path, file_format: str, options: ReadOptions) -> RawTable:
+    if file_format == "text":
+        return read_text(path, options)
+    if file_format == "Excel":
+        return read_workbook(path, options)
+    if file_format == "Parquet":
+        return read_parquet(path, options)
+    return read_statistical(path, file_format, options)

@@ -1,0 +1,89 @@
+"""A Parquet file, or a folder of them."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from bayesepi.errors import DataError, listing
+from bayesepi.io.reading.arrow import arrow_to_series
+from bayesepi.io.reading.formats import damaged, require_within_limit
+from bayesepi.io.reading.options import ReadOptions
+from bayesepi.io.reading.raw import RawTable, chosen_names
+
+
+def parquet_files(path: Path) -> list[Path]:
+    """The file itself, or every file in the folder but the notes that writers leave there."""
+    if not path.is_dir():
+        return [path]
+    files = [
+        file
+        for file in sorted(path.rglob("*"))
+        if file.is_file() and not any(part[0] in "._" for part in file.relative_to(path).parts)
+    ]
+    if not files:
+        raise DataError(f"The folder `{path}` holds no Parquet files.")
+    if others := [file.name for file in files if not _starts_as_parquet(file)]:
+        raise DataError(
+            f"The folder `{path}` must hold only Parquet files, or part of the table could be "
+            f"missed. Move or replace {listing(others)}, or give the path of one file."
+        )
+    return files
+
+
+def _starts_as_parquet(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) == b"PAR1"
+
+
+def open_parquet(path: Path) -> Any:
+    """The file or folder as one pyarrow dataset, with nothing read but the layout."""
+    import pyarrow.dataset as ds
+
+    files = [str(file) for file in parquet_files(path)]
+    layout = {"partitioning": "hive", "partition_base_dir": str(path)} if path.is_dir() else {}
+    try:
+        data = ds.dataset(files, format="parquet", **layout)
+        schemas = [part.physical_schema for part in data.get_fragments()]
+    except (pa.ArrowException, OSError) as error:
+        raise damaged(error) from None
+    if any(set(schema.names) != set(schemas[0].names) for schema in schemas):
+        raise DataError("Its files do not all have the same columns. Export them alike.")
+    try:
+        schema = pa.unify_schemas([data.schema, *schemas], promote_options="permissive")
+    except pa.ArrowException as error:
+        raise DataError(f"Its columns do not fit together ({error}). Export them again.") from None
+    return ds.dataset(files, schema=schema, format="parquet", **layout)
+
+
+def stored_names(data: Any) -> dict[str, str]:
+    """Each column's trimmed name and its name in the file, but for pandas' unnamed row index."""
+    return {name.strip(): name for name in data.schema.names if "__index_level_" not in name}
+
+
+def column_names(data: Any) -> list[str]:
+    """The trimmed names in order, any that repeat included."""
+    names = stored_names(data)
+    return [name.strip() for name in data.schema.names if name.strip() in names]
+
+
+def stored_attrs(data: Any) -> dict[str, Any]:
+    """What pandas saved with the table, such as its attrition."""
+    return dict(json.loads((data.schema.metadata or {}).get(b"PANDAS_ATTRS", b"{}")))
+
+
+def read_parquet(path: Path, options: ReadOptions) -> RawTable:
+    data = open_parquet(path)
+    names = stored_names(data)
+    chosen = chosen_names(column_names(data), options)
+    try:
+        groups = [group for part in data.get_fragments() for group in part.row_groups]
+        share = len(chosen) / max(len(names), 1)
+        size = int(share * sum(group.total_byte_size for group in groups))
+        require_within_limit(max(size, 8 * data.count_rows() * len(chosen)), options.max_gigabytes)
+        table = data.to_table([names[name] for name in chosen])
+    except (pa.ArrowException, OSError) as error:
+        raise damaged(error) from None
+    columns = dict(zip(chosen, map(arrow_to_series, table.columns), strict=True))
+    return RawTable(columns, digits_stay_text=True, attrs=stored_attrs(data))

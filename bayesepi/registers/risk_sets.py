@@ -1,0 +1,187 @@
+"""Risk-set (incidence-density) sampling of a cohort."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesepi.errors import ModelError, count_of, require_choice, require_count, warn
+from bayesepi.registers.checks import (
+    observation_starts,
+    refuse_rows,
+)
+from bayesepi.registers.clock import Clock, holds_numbers, plain_numbers
+from bayesepi.registers.cohort import Cohort
+from bayesepi.registers.sampling import Caliper, Population, draw_controls
+from bayesepi.registers.tables import Source, open_table, with_columns
+from bayesepi.seeds import Seed, generator
+
+_SCALES = {"calendar": "calendar time", "age": "age", "follow-up": "time since entry"}
+
+
+def sample_risk_sets(
+    cohort: Source,
+    *,
+    person: str,
+    entry: str,
+    exit: str,
+    event: str,
+    controls: int,
+    match: Sequence[str] | None = None,
+    calipers: Mapping[str, float] | None = None,
+    time_scale: str = "calendar",
+    birth: str | None = None,
+    history: float = 0,
+    observed_from: Any = None,
+    study_start: Any = None,
+    study_end: Any = None,
+    date_format: str | None = None,
+    missing: str = "raise",
+    random_seed: Seed = None,
+) -> pd.DataFrame:
+    """Give each case a set of controls, drawn from those at risk at its time who match it.
+
+    Someone is at risk at t when entry < t <= exit. A later or tied case may be a control, and a
+    person may be drawn for several sets. Returns a row per member: `set`, `case`, `time`,
+    `index_date`, `observed_from`, `eligible` (how many could be drawn) and the cohort's columns.
+
+    Args:
+        cohort: One row per person, as a DataFrame or a file. Times are all dates or all numbers.
+        event: A 0/1 column (follow-up ended with the event), or the event's date (empty if none).
+        controls: How many to draw for each case.
+        match: Columns on which a control must equal the case.
+        calipers: The largest difference from the case, by column; in days for dates.
+        time_scale: "calendar", "age" (needs `birth`) or "follow-up" (time since entry).
+        history: How long cases and controls must have been observed before their index date.
+        observed_from: When observation began, as a column or one date. By default the cohort's
+            column of that name, if it has one, and otherwise at entry.
+        study_start: Nobody enters before this.
+        study_end: Follow-up is censored here, also where the exit is empty or open-ended.
+        missing: "drop" leaves out people with a missing value and counts them in the attrition.
+    """
+    require_count("controls", controls)
+    rng, clock = generator(random_seed), Clock(date_format)
+    table = open_table(cohort, "cohort", date_format)
+    people = Cohort(
+        table, clock, person=person, entry=entry, exit=exit, match=match, study_end=study_end
+    )
+    people.end_at_events(event)
+    origin = _origin(people, time_scale, birth)
+    observed, unknown = observation_starts(table, observed_from, clock, people.entry)
+    people.blanks |= unknown
+    closeness = _read_calipers(people, calipers)
+    people.begin(missing)
+    start, earliest = _restrict(people, observed, history, study_start)
+    if time_scale != "calendar":
+        people.require_closed(f"it decides who has reached each {_SCALES[time_scale]}")
+
+    members = people.members()
+    start, stop, earliest = ((times - origin)[members] for times in (start, people.exit, earliest))
+    cases = np.flatnonzero(np.asarray(people.cases)[members])
+    if not len(cases):
+        raise people.nobody_left("cases")
+    cases = cases[np.argsort(stop[cases], kind="stable")]
+    closeness = [(values[members], width) for values, width in closeness]
+    population = Population(start, stop, earliest, people.groups[members], closeness)
+    drawn, eligible = draw_controls(population, cases, controls, rng)
+    _report_shortfall(people, members[cases], eligible, controls)
+
+    matched = np.flatnonzero(eligible)
+    rows = members[np.concatenate([[cases[number], *drawn[number]] for number in matched])]
+    sets = np.repeat(np.arange(len(matched)), 1 + np.minimum(eligible[matched], controls))
+    is_case = np.diff(sets, prepend=-1) > 0
+    time = stop[cases[matched]][sets]
+    index_dates = np.where(
+        is_case, people.exit[rows], np.fmin(origin[rows] + time, people.exit[rows])
+    )
+    new = {
+        "set": sets + 1,
+        "case": is_case.astype("int64"),
+        "time": _on_scale(time, time_scale, clock),
+        "index_date": clock.write(index_dates),
+        "observed_from": clock.write(observed[rows]),
+        "eligible": eligible[matched][sets],
+    }
+    people.attrition.table = "risk sets"
+    people.attrition.record(
+        f"Cases and their controls, at risk at the same {_SCALES[time_scale]}",
+        rows=len(rows),
+        people=len(np.unique(rows)),
+        sets=len(matched),
+        cases=len(matched),
+    )
+    return people.attrition.attach(with_columns(table.rows(rows), new))
+
+
+def _origin(people: Cohort, time_scale: str, birth: str | None) -> np.ndarray:
+    """Each person's zero on the time scale."""
+    require_choice("time_scale", time_scale, _SCALES)
+    if (time_scale == "age") != (birth is not None):
+        raise ModelError(
+            '`time_scale` = "age" and `birth`, the column of birth dates, go together. To match on '
+            "the date of birth in calendar time, use `calipers`."
+        )
+    if birth is None:
+        return people.entry if time_scale == "follow-up" else np.zeros(people.table.size)
+    born = people.clock.read(people.table.column(birth, "birth"))
+    refuse_rows(born > people.entry, f"`{birth}` is after entry", "Correct or remove them.")
+    people.blanks[birth] = np.isnan(born)
+    return born
+
+
+def _read_calipers(people: Cohort, calipers: Mapping[str, float] | None) -> list[Caliper]:
+    if not isinstance(calipers, Mapping | None):
+        raise ModelError(
+            "`calipers` gives the largest difference by column, such as `birth` = 365."
+        )
+    read = []
+    for name, width in (calipers or {}).items():
+        column, clock = people.table.column(name, "calipers"), Clock(people.clock.date_format)
+        # `date_format` is for 20200301 and SPSS's seconds, not for a score or a weight.
+        plain = holds_numbers(column) and not (clock.date_format and column.min() > 1e6)
+        values = plain_numbers(column) if plain else clock.read(column)
+        people.blanks[name] = ~np.isfinite(values)
+        read.append((values, Clock(None).span(width, f"calipers.{name}")))
+    return read
+
+
+def _restrict(
+    people: Cohort, observed: np.ndarray, history: float, study_start: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Keep those who are ever eligible. Returns when risk starts, and when history suffices."""
+    clock, start, rule = people.clock, people.entry, ""
+    if study_start is not None:
+        first = clock.moment(study_start, "study_start")
+        start, rule = np.maximum(start, first), f" and after {clock.show(first)}"
+    people.restrict(people.exit > start, f"Time at risk, with no event, after entry{rule}")
+    earliest = observed + clock.span(history, "history")
+    if history or (people.included & (people.exit < earliest)).any():
+        step = f"Observed for at least {clock.length(history)} while still at risk"
+        people.restrict(people.exit >= earliest, step)
+    return start, earliest
+
+
+def _report_shortfall(people: Cohort, cases: np.ndarray, eligible: np.ndarray, wanted: int) -> None:
+    unmatched, short = (eligible == 0).sum(), ((eligible > 0) & (eligible < wanted)).sum()
+    people.attrition.record("Cases with an eligible control", cases=len(cases) - unmatched)
+    if unmatched == len(cases):
+        raise ModelError(
+            f"No control is eligible for any of the {count_of(len(cases), 'case')}. Match on fewer "
+            "or coarser columns, or widen the calipers."
+        )
+    faults = []
+    if unmatched:
+        faults.append(f"{unmatched:,} had no eligible control and were left out")
+    if short:
+        faults.append(f"{short:,} got fewer than {wanted} controls (see the column `eligible`)")
+        people.attrition.table = "short sets"
+        people.attrition.record("Kept with fewer controls than wanted", sets=int(short))
+    if faults:
+        warn(f"Of {count_of(len(cases), 'case')}, {' and '.join(faults)}.")
+
+
+def _on_scale(time: np.ndarray, time_scale: str, clock: Clock) -> np.ndarray:
+    if time_scale == "calendar":
+        return clock.write(time)
+    return time / 365.25 if time_scale == "age" and clock.dated else time

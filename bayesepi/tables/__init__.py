@@ -1,0 +1,1 @@
+"""The rules for columns, dates and attrition that readers, builders and designs share. Internal."""
