@@ -11,7 +11,10 @@ from bayesepi.errors import quiet_dependencies
 PASSED, FAILED, NOT_ASSESSED = "passed", "failed", "not assessed"
 MAX_R_HAT = 1.01
 ESS_PER_CHAIN = 100
+#: The limit with plenty of draws; see `pareto_k_limit`.
 MAX_PARETO_K = 0.7
+# Leaving out more of the posterior than this would move a 95% limit visibly.
+_MOST_UNREACHED = 0.005
 
 
 class Check(NamedTuple):
@@ -128,8 +131,21 @@ def _divergence_check(count: int) -> Check:
     )
 
 
-def pareto_check(k: float) -> Check:
-    if k <= MAX_PARETO_K:
+def pareto_k_limit(draws: int) -> float:
+    """The highest Pareto k at which this many importance weights can be trusted, as in ArviZ."""
+    return float(min(1 - 1 / np.log10(max(draws, 2)), MAX_PARETO_K))
+
+
+def pareto_check(k: float, draws: int, unreached: float = 0.0) -> Check:
+    """`unreached` is the share of the posterior that lies beyond the draws, where k cannot see."""
+    limit = pareto_k_limit(draws)
+    if k <= limit and unreached > _MOST_UNREACHED:
+        words = (
+            "The posterior has a long tail that draws around its mode do not reach, so their "
+            "limits would be too narrow. Use NUTS with more draws, or a prior with lighter tails."
+        )
+        return Check("Pareto k", FAILED, k, words)
+    if k <= limit:
         words = "The approximation is close enough to the posterior for weights to correct it."
         return Check("Pareto k", PASSED, k, words)
     return Check(
@@ -137,7 +153,7 @@ def pareto_check(k: float) -> Check:
         FAILED,
         k,
         f"The posterior is too far from a bell shape for draws around its mode (Pareto k {k:.2f}, "
-        f"above {MAX_PARETO_K}). Use NUTS with more draws, or a more informative prior.",
+        f"above {limit:.2g}). Use NUTS with more draws, or a more informative prior.",
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesepi.arrays import Array
 from bayesepi.errors import ModelError, suggestion
-from bayesepi.inference.priors import Prior
+from bayesepi.inference.priors import Prior, density_of, is_proper
 from bayesepi.inference.terms import Term, coefficient_matrix
 
 Priors = Prior | str | Mapping[str, Prior | str] | None
@@ -75,16 +75,16 @@ class JointPrior:
     @cached_property
     def support(self) -> Array:
         """The lower and upper bounds of the coordinates."""
-        return np.array([prior._support for prior in self.priors]).T
+        return np.array([density_of(prior).support for prior in self.priors]).T
 
     @cached_property
     def proper(self) -> Array:
         """Whether each coordinate's prior is a distribution."""
-        return np.array([prior._proper for prior in self.priors])
+        return np.array([is_proper(prior) for prior in self.priors])
 
     def nuisance_densities(self, values: Array) -> tuple[Array, Array]:
         """The log density of each set's intercept, and its slope."""
-        return self.nuisance._log_density(values)
+        return density_of(self.nuisance).log_density(values)
 
     @cached_property
     def _normals(self) -> tuple[Array, Array, Array, dict[Prior, list[int]]]:
@@ -92,7 +92,7 @@ class JointPrior:
         mean, precision, constant = np.zeros((3, len(self.priors)))
         others: dict[Prior, list[int]] = {}
         for index, prior in enumerate(self.priors):
-            if prior.distribution == "Normal" and prior._family:
+            if prior.distribution == "Normal" and "tau" not in prior.parameters:
                 mean[index] = prior.parameters.get("mu", 0.0)
                 precision[index] = prior.parameters.get("sigma", 1.0) ** -2
                 constant[index] = np.log(precision[index] / (2 * np.pi)) / 2
@@ -107,17 +107,19 @@ class JointPrior:
         slopes = away * precision
         values = constant - 0.5 * away * slopes
         for prior, places in others.items():
-            values[..., places], slopes[..., places] = prior._log_density(coordinates[..., places])
+            values[..., places], slopes[..., places] = density_of(prior).log_density(
+                coordinates[..., places]
+            )
         return values, slopes
 
     def log_density(self, theta: Array) -> Array:
         """The total for each row of draws, nuisance parameters included."""
         head, rest = np.split(theta, [len(self.terms)], axis=-1)
         total = self.log_densities(head @ self.matrix.T)[0].sum(axis=-1)
-        return total + self.nuisance._log_density(rest)[0].sum(axis=-1)
+        return total + density_of(self.nuisance).log_density(rest)[0].sum(axis=-1)
 
     def draw(self, count: int, nuisance: int, rng: np.random.Generator) -> Array:
-        if not all(prior._proper for prior in self.priors):
+        if not self.proper.all():
             reason = "a flat prior is not a distribution"
             if self.jeffreys:
                 reason = "Jeffreys' prior has no sampler of its own"
@@ -125,8 +127,8 @@ class JointPrior:
                 f"Nothing can be drawn from this prior, because {reason}. Use the default priors "
                 "or be.Prior for a prior predictive check."
             )
-        coordinates = np.array([prior._draw(count, rng) for prior in self.priors])
-        rest = self.nuisance._draw(count * nuisance, rng).reshape(count, nuisance)
+        coordinates = np.array([density_of(prior).draw(count, rng) for prior in self.priors])
+        rest = density_of(self.nuisance).draw(count * nuisance, rng).reshape(count, nuisance)
         return np.hstack([np.linalg.solve(self.matrix, coordinates).T, rest])
 
     def lines(self) -> list[str]:

@@ -1,7 +1,9 @@
 """Results built on the posterior mode: the mode alone, or importance-corrected draws around it."""
 
 import numpy as np
+from scipy.special import stdtrit
 
+from bayesepi.arrays import Array
 from bayesepi.inference import checks
 from bayesepi.inference.posterior import Posterior
 from bayesepi.inference.sample import Sample
@@ -39,11 +41,49 @@ def run_laplace(
     chosen = rng.permutation(np.minimum(chosen, proposals - 1)).reshape(chains, draws)
     ess = count**2 / (np.bincount(chosen.ravel()) ** 2).sum()
     theta, log_jacobian = posterior.theta(points[chosen])
+    unreached = _unreached_share(posterior, weights @ points, -stdtrit(freedom, 1 / proposals))
+    pareto = checks.pareto_check(k, proposals, unreached)
     return Sample(
         "laplace",
         theta,
         density[chosen] - log_jacobian,
-        checks.unchained_checks(checks.ess_check(ess, chains), checks.pareto_check(k)),
+        checks.unchained_checks(checks.ess_check(ess, chains), pareto),
         settings=f"{count:,} draws resampled from {proposals:,} by importance weights",
         ess=np.full(posterior.likelihood.terms, ess),
     )
+
+
+def _unreached_share(posterior: Posterior, mean: Array, reach: float) -> float:
+    """The most of the posterior that lies beyond `reach` standard errors, along any line tried.
+
+    Weights say nothing of where no draw fell. A long tail runs along one prior's coordinate, with
+    the others held or following it, or from the mode towards the mean.
+    """
+    centre, terms = posterior.centre, posterior.likelihood.terms
+    curvature = centre.evaluation.information
+    axes = np.eye(terms, posterior.size)
+    directions = [*axes, *map(curvature.solve, axes), mean - centre.point]
+    steps = [
+        direction / np.sqrt(length)
+        for direction in directions
+        if (length := direction @ curvature.dot(direction)) > 0
+    ]
+    return max(
+        (_share_beyond(posterior, side * step, reach) for step in steps for side in (1, -1)),
+        default=0.0,
+    )
+
+
+def _share_beyond(posterior: Posterior, step: Array, reach: float) -> float:
+    centre = posterior.centre
+
+    def height(distance: float) -> float:
+        with np.errstate(all="ignore"):
+            there = posterior.evaluate(centre.point + distance * step).value
+            return float(np.nan_to_num(np.exp(min(there - centre.evaluation.value, 50))))
+
+    if height(reach) * reach < 1e-4:
+        return 0.0
+    near, far = np.linspace(-reach, reach, 41), reach * np.geomspace(1, 300, 40)
+    within, beyond = (np.trapezoid([*map(height, grid)], grid) for grid in (near, far))
+    return float(beyond / (within + beyond))

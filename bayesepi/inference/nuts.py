@@ -16,34 +16,36 @@ from bayesepi.inference.terms import coefficient_matrix
 from bayesepi.progress import progress_bar
 
 
-class Effort(NamedTuple):
-    tune: int
+class Tuning(NamedTuple):
+    warm_up: int
     target_accept: float
     thin: int
 
 
 # Whitening leaves the warm-up little to learn, so it can be short.
-USUAL = Effort(tune=200, target_accept=0.8, thin=1)
-BRISK = Effort(tune=100, target_accept=0.65, thin=1)
-CAREFUL = Effort(tune=1000, target_accept=0.97, thin=3)
+USUAL_STEPS = Tuning(warm_up=200, target_accept=0.8, thin=1)
+LONG_STEPS = Tuning(warm_up=100, target_accept=0.65, thin=1)
+SHORT_STEPS = Tuning(warm_up=1000, target_accept=0.97, thin=3)
 
 # Below this much work per gradient, threads lose more waiting for the interpreter than they gain.
 _WORK_FOR_THREADS = 300_000
 _STATS = {"energy": "energy", "n_steps": "n_steps", "step_size": "step_size", "depth": "tree_depth"}
 
 
-def first_effort(posterior: Posterior) -> Effort:
+def first_tuning(posterior: Posterior) -> Tuning:
     """A posterior that is all but normal has no narrow corner, and so can take longer steps."""
     centre = posterior.centre
     white = 1.5 * np.random.default_rng(0).normal(size=(20, posterior.size))
     curvature = centre.evaluation.information
     points = centre.point + curvature.colour(white)
     pulls = np.array([curvature.whiten_gradient(posterior.evaluate(p).gradient) for p in points])
-    return BRISK if np.linalg.norm(pulls + white) < 0.2 * np.linalg.norm(white) else USUAL
+    return (
+        LONG_STEPS if np.linalg.norm(pulls + white) < 0.2 * np.linalg.norm(white) else USUAL_STEPS
+    )
 
 
 def run_nuts(
-    posterior: Posterior, draws: int, chains: int, seed: int, effort: Effort, progress: bool | None
+    posterior: Posterior, draws: int, chains: int, seed: int, tuning: Tuning, progress: bool | None
 ) -> Sample:
     centre = posterior.centre.point
     curvature = posterior.centre.evaluation.information
@@ -53,21 +55,21 @@ def run_nuts(
         return here.value, curvature.whiten_gradient(here.gradient)
 
     threads = _cores() if posterior.likelihood.work > _WORK_FOR_THREADS else 1
-    trace = _nutpie(log_density, posterior.size, draws, chains, seed, effort, threads, progress)
-    keep = np.s_[:, effort.thin - 1 :: effort.thin]
+    trace = _nutpie(log_density, posterior.size, draws, chains, seed, tuning, threads, progress)
+    keep = np.s_[:, tuning.thin - 1 :: tuning.thin]
     points = centre + curvature.colour(trace.posterior["white"].values[keep])
     theta, log_jacobian = posterior.theta(points)
     stats = {ours: trace.sample_stats[theirs].values[keep] for theirs, ours in _STATS.items()}
     diverging = trace.sample_stats["diverging"].values
-    stats["diverging"] = diverging.reshape(chains, draws, effort.thin).any(axis=2)
+    stats["diverging"] = diverging.reshape(chains, draws, tuning.thin).any(axis=2)
     stats["lp"] = trace.sample_stats["logp"].values[keep]
 
     terms = posterior.prior.terms
     coefficients = theta[..., : len(terms)] @ coefficient_matrix(terms).T
     r_hat, ess = checks.r_hat(coefficients), checks.effective_size(coefficients)
-    settings = f"{chains} chains of {draws:,} draws after {effort.tune:,} of warm-up"
-    if effort is CAREFUL:
-        settings += f", on a second try with smaller steps that kept one draw in {effort.thin}"
+    settings = f"{chains} chains of {draws:,} draws after {tuning.warm_up:,} of warm-up"
+    if tuning is SHORT_STEPS:
+        settings += f", on a second try with smaller steps that kept one draw in {tuning.thin}"
     verdicts = checks.chain_checks([term.name for term in terms], r_hat, ess, diverging)
     density = stats["lp"] - log_jacobian
     return Sample("nuts", theta, density, verdicts, stats, settings, r_hat=r_hat, ess=ess)
@@ -83,7 +85,7 @@ def _nutpie(
     draws: int,
     chains: int,
     seed: int,
-    effort: Effort,
+    tuning: Tuning,
     threads: int,
     progress: bool | None,
 ) -> Any:
@@ -107,7 +109,7 @@ def _nutpie(
         ["white"],
         make_initial_point_fn=lambda own_seed: np.random.default_rng(own_seed).normal(size=size),
     )
-    total = chains * (effort.tune + draws * effort.thin)
+    total = chains * (tuning.warm_up + draws * tuning.thin)
     with (
         threadpool_limits(1, "blas"),
         quiet_dependencies(),
@@ -115,12 +117,12 @@ def _nutpie(
     ):
         running = nutpie.sample(
             model,
-            draws=draws * effort.thin,
-            tune=effort.tune,
+            draws=draws * tuning.thin,
+            tune=tuning.warm_up,
             chains=chains,
             cores=min(chains, threads),
             seed=seed,
-            target_accept=effort.target_accept,
+            target_accept=tuning.target_accept,
             save_warmup=False,
             progress_bar=False,
             # Left to block, nutpie answers an interrupt with half-finished chains.
@@ -135,3 +137,8 @@ def _nutpie(
         except KeyboardInterrupt:
             running.cancel()
             raise
+        except BaseException as error:
+            # An error in the density makes nutpie panic, with a class that cannot be imported.
+            if type(error).__name__ != "PanicException":
+                raise
+            raise RuntimeError(f"nutpie stopped: {error}") from error

@@ -36,10 +36,10 @@ def sample_posterior(
     *nuts_seeds, laplace_seed = np.random.SeedSequence(seed).generate_state(3).tolist()
     reason = ""
     if method == "nuts":
-        efforts = nuts.first_effort(posterior), nuts.CAREFUL
-        for effort, own_seed in zip(efforts, nuts_seeds, strict=True):
+        tunings = nuts.first_tuning(posterior), nuts.SHORT_STEPS
+        for tuning, own_seed in zip(tunings, nuts_seeds, strict=True):
             try:
-                sample = nuts.run_nuts(posterior, draws, chains, own_seed, effort, progress)
+                sample = nuts.run_nuts(posterior, draws, chains, own_seed, tuning, progress)
             except Exception as error:  # Whatever stopped the sampler, the mode may still serve.
                 reason = f"NUTS stopped with an error ({type(error).__name__}: {error})."
                 continue

@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayesepi as be
+from bayesepi.inference.priors import density_of
 from tests.studies import MODELS, discordant_sets, matched, unmatched
 
 PEERS = [
@@ -21,11 +22,13 @@ PEERS = [
 @pytest.mark.parametrize(("arguments", "peer"), PEERS)
 def test_densities_slopes_supports_and_draws_equal_scipy(arguments, peer):
     prior, x = be.Prior(arguments[0], **arguments[1]), np.array([0.2, 1.7])
-    density, slope = prior._log_density(x)
+    density, slope = density_of(prior).log_density(x)
     assert_allclose(density, peer.logpdf(x), rtol=1e-7)
     assert_allclose(slope, (peer.logpdf(x + 1e-6) - peer.logpdf(x - 1e-6)) / 2e-6, atol=1e-6)
-    assert prior._support == peer.support()
-    assert stats.kstest(prior._draw(300, np.random.default_rng(0)), peer.cdf).pvalue > 0.001
+    assert density_of(prior).support == peer.support()
+    assert (
+        stats.kstest(density_of(prior).draw(300, np.random.default_rng(0)), peer.cdf).pvalue > 0.001
+    )
 
 
 def test_from_ratio():

@@ -1,8 +1,10 @@
+import itertools
 import pickle
 import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
@@ -128,11 +130,11 @@ def test_invalid_laplace_draws_leave_only_the_mode(monkeypatch, tmp_path):
 
 
 def test_failed_checks_get_one_more_careful_try(monkeypatch):
-    efforts, real = [], nuts.run_nuts
-    monkeypatch.setattr(nuts, "run_nuts", lambda *a: efforts.append(a[4]) or real(*a))
+    tunings, real = [], nuts.run_nuts
+    monkeypatch.setattr(nuts, "run_nuts", lambda *a: tunings.append(a[4]) or real(*a))
     with pytest.warns(be.FallbackWarning, match="second try.*Raise `draws`"):
         assert pairs(15, 6).fit(draws=20, chains=2, random_seed=1).method != "nuts"
-    assert [effort is nuts.CAREFUL for effort in efforts] == [False, True]
+    assert [tuning is nuts.SHORT_STEPS for tuning in tunings] == [False, True]
 
 
 def test_checks_fail_on_bad_chains():
@@ -172,3 +174,35 @@ def test_maximum_likelihood_never_imports_pymc():
         "sys.exit(any(name in sys.modules for name in ('pymc', 'pytensor', 'arviz', 'nutpie')))"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0
+
+
+@pytest.mark.parametrize("seed", range(1, 5))
+@pytest.mark.parametrize("formula", ["case ~ x", "case ~ x + z"])
+def test_laplace_draws_do_not_pass_with_a_tail_missing(formula, seed):
+    data = pd.concat([discordant_sets(2, 0), discordant_sets(15, 6)], keys=["x", "z"])
+    part = data.index.get_level_values(0)
+    data = data.assign(
+        z=data.x * (part == "z"), x=data.x * (part == "x"), set=data.set.astype(str) + part
+    )
+    cauchy = be.Prior("Cauchy", alpha=0, beta=2.5)
+    model = be.ConditionalLogit(formula, data.reset_index(), strata="set", priors=cauchy)
+    with pytest.raises(be.ModelError, match=r"long tail|bell shape"):
+        model.fit("laplace", random_seed=seed, fallback=False)
+
+
+def test_the_limit_on_pareto_k_falls_with_fewer_draws():
+    assert [checks.pareto_k_limit(draws) for draws in (100, 100_000)] == [0.5, 0.7]
+    assert [checks.pareto_check(0.68, n).status for n in (1000, 8000)] == ["failed", "passed"]
+
+
+@pytest.mark.parametrize("calls", [60, 500])
+def test_an_error_in_the_middle_of_a_chain_reaches_the_fallback(monkeypatch, calls):
+    real = nuts._nutpie
+
+    def faulty(log_density, *rest):
+        count = itertools.count()
+        return real(lambda x: log_density(x) if next(count) < calls else 1 / 0, *rest)
+
+    monkeypatch.setattr(nuts, "_nutpie", faulty)
+    with pytest.warns(be.FallbackWarning, match="stopped with an error"):
+        assert pairs(15, 6).fit(random_seed=1).method == "laplace"

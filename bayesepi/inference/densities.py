@@ -1,0 +1,106 @@
+"""What samplers need of a prior: its density, its bounds and draws from it."""
+
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy.special import betaln, expit, logit
+
+from bayesepi.arrays import Array
+from bayesepi.errors import ModelError, require_between
+
+# The log density at each value, and its slope.
+ValuesAndSlopes = tuple[Array, Array]
+
+
+def _normal(x: Array, mu: float = 0.0, sigma: float = 1.0) -> ValuesAndSlopes:
+    z = (x - mu) / sigma
+    return -0.5 * z * z - np.log(sigma * np.sqrt(2 * np.pi)), -z / sigma
+
+
+def _student(x: Array, nu: float, mu: float = 0.0, sigma: float = 1.0) -> ValuesAndSlopes:
+    z = (x - mu) / sigma
+    constant = betaln(nu / 2, 0.5) + np.log(sigma * np.sqrt(nu))
+    return -(nu + 1) / 2 * np.log1p(z * z / nu) - constant, -(nu + 1) * z / (nu + z * z) / sigma
+
+
+def _log_f(x: Array, m: float = 1.0) -> ValuesAndSlopes:
+    return m / 2 * x - m * np.logaddexp(0, x) - betaln(m / 2, m / 2), m / 2 - m * expit(x)
+
+
+class _Family(NamedTuple):
+    density: Callable[..., ValuesAndSlopes]
+    draw: Callable[..., Array] | None
+    positive: tuple[str, ...]
+    free: tuple[str, ...] = ()
+    required: tuple[str, ...] = ()
+
+
+# The usual priors are written out, so that using them needs neither PyMC nor a compiler.
+_FAMILIES = {
+    "Normal": _Family(
+        _normal, lambda rng, n, mu=0, sigma=1: rng.normal(mu, sigma, n), ("sigma",), ("mu",)
+    ),
+    "StudentT": _Family(
+        _student,
+        lambda rng, n, nu, mu=0, sigma=1: mu + sigma * rng.standard_t(nu, n),
+        ("nu", "sigma"),
+        ("mu",),
+        ("nu",),
+    ),
+    "Cauchy": _Family(
+        lambda x, alpha, beta: _student(x, 1.0, alpha, beta),
+        lambda rng, n, alpha, beta: alpha + beta * rng.standard_cauchy(n),
+        ("beta",),
+        ("alpha",),
+        ("alpha", "beta"),
+    ),
+    "LogF": _Family(_log_f, lambda rng, n, m=1: logit(rng.beta(m / 2, m / 2, n)), ("m",)),
+    "Flat": _Family(lambda x: (np.zeros_like(x), np.zeros_like(x)), None, ()),
+}
+
+
+class Density(Protocol):
+    support: tuple[float, float]
+
+    def log_density(self, values: Array) -> ValuesAndSlopes: ...
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array: ...
+
+
+class WrittenDensity:
+    """One of the usual families, in NumPy."""
+
+    support = (-np.inf, np.inf)
+
+    def __init__(self, family: _Family, parameters: Mapping[str, float]) -> None:
+        for name, value in parameters.items():
+            require_between(name, value, 0 if name in family.positive else -np.inf)
+        self._family, self._parameters = family, parameters
+
+    def log_density(self, values: Array) -> ValuesAndSlopes:
+        return self._family.density(values, **self._parameters)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        if self._family.draw is None:
+            raise ModelError("Nothing can be drawn from a flat prior.")
+        return self._family.draw(rng, count, **self._parameters)
+
+
+def find_density(distribution: str, parameters: Mapping[str, float]) -> Density:
+    """Refuses a distribution that does not exist, and parameters that it does not take."""
+    family, given = _FAMILIES.get(distribution), set(parameters)
+    if family and set(family.required) <= given <= {*family.positive, *family.free}:
+        return WrittenDensity(family, parameters)
+    if distribution == "LogF":
+        raise ModelError('The log-F prior takes only `m`, as in Prior("LogF", m=2).')
+    return _from_pymc(distribution, tuple(parameters.items()))
+
+
+@lru_cache(maxsize=256)
+def _from_pymc(distribution: str, parameters: tuple[tuple[str, float], ...]) -> Density:
+    """Kept, because each takes seconds to compile. PyMC is imported only if one is asked for."""
+    from bayesepi.inference.pymc_priors import PymcPrior
+
+    return PymcPrior(distribution, dict(parameters))
