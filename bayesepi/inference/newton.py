@@ -32,7 +32,7 @@ def maximise(
     refresh: int = 1,
     hold: Array | None = None,
 ) -> Optimum:
-    """Maximiser from `start`, keeping `hold @ point` as it is there.
+    """Maximise from `start`, keeping `hold @ point` as it is there. `hold` may have several rows.
 
     Unless `exact`, the objective's information is only near its true curvature, and secant
     updates learn the rest. A costly information is recomputed only every `refresh` steps.
@@ -114,13 +114,15 @@ def _direction(
 
 
 def _holding(information: Information, hold: Array) -> Callable[[Array], Array]:
-    # Stiffening the held direction changes no allowed step, and keeps the solve well conditioned.
-    head = hold[: len(information.head)] / np.linalg.norm(hold)
-    stiff = information.plus((1 + np.abs(information.head).max()) * np.outer(head, head))
-    along = stiff.solve(hold)
+    held = np.linalg.qr(np.atleast_2d(hold).T)[0].T
+    # Stiffening the held directions changes no allowed step, and keeps the solve well conditioned.
+    head = held[:, : len(information.head)]
+    stiff = information.plus((1 + np.abs(information.head).max()) * head.T @ head)
+    along = np.array([stiff.solve(row) for row in held])
+    correction = np.linalg.solve(held @ along.T, along)
 
     def solve(gradient: Array) -> Array:
-        step = stiff.solve(gradient - hold * (hold @ gradient) / (hold @ hold))
-        return step - along * (hold @ step) / (hold @ along)
+        step = stiff.solve(gradient - (held @ gradient) @ held)
+        return step - (held @ step) @ correction
 
     return solve

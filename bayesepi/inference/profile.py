@@ -20,12 +20,12 @@ class Profile:
 
     def __init__(
         self,
-        climb: Maximiser,
+        maximiser: Maximiser,
         optimum: Optimum,
         combination: Array,
         cold_start: Array | None = None,
     ) -> None:
-        self._climb, self._optimum, self._cold_start = climb, optimum, cold_start
+        self._maximiser, self._optimum, self._cold_start = maximiser, optimum, cold_start
         self._size = float(np.abs(combination).max())
         self._hold = np.zeros(len(optimum.point))
         self._hold[: len(combination)] = combination / self._size
@@ -73,9 +73,9 @@ class Profile:
             elif step @ (here.gradient + pull * self._hold) < 1e-6:
                 self._bend = point - straight
                 return float(self._hold @ point)
-            if np.abs(step).max() > 20 or not (here := self._climb.objective(point)).finite:
+            if np.abs(step).max() > 20 or not (here := self._maximiser.objective(point)).finite:
                 return None
-            if self._climb.refresh == 1:
+            if self._maximiser.refresh == 1:
                 information = here.information
         return None
 
@@ -108,7 +108,7 @@ class Profile:
             origin, directions = self._cold_start, [hold]
         for direction in directions:
             start = origin + direction * (value - hold @ origin) / (hold @ direction)
-            found = self._climb.run(start, hold=hold)
+            found = self._maximiser.run(start, hold=hold)
             if found.converged:
                 return found.evaluation.value
         raise _NoProfile

@@ -37,7 +37,11 @@ Objective = Callable[[Array], Evaluation]
 
 
 class Likelihood(ABC):
-    """A log-likelihood in `terms` reported parameters, followed by `nuisance` others."""
+    """A log-likelihood in `terms` reported parameters, followed by `nuisance` others.
+
+    Group effects are nuisance parameters. The gradient covers them, and the information is that
+    of the terms with the effects held fixed.
+    """
 
     terms: int
     nuisance: int = 0
@@ -54,6 +58,14 @@ class Likelihood(ABC):
     @abstractmethod
     def pointwise(self, theta: Array) -> Array:
         """The log-likelihood of each distinct set or row, counted once."""
+
+    def scores(self, theta: Array) -> Array:
+        """Each row's share of the gradient, as terms by rows, where a sandwich needs it."""
+        raise NotImplementedError
+
+    def score_variances(self, theta: Array, directions: Array) -> Array:
+        """The variance of each row's score along each direction, if the rows are independent."""
+        return (directions @ self.scores(theta)) ** 2
 
     @cached_property
     def start(self) -> Array:
@@ -104,9 +116,9 @@ class MixtureLikelihood(Likelihood):
         slopes = np.array(
             [
                 self.evaluate(theta - shift).gradient - self.evaluate(theta + shift).gradient
-                for shift in step * np.eye(self.terms)
+                for shift in step * np.eye(self.terms, len(theta))
             ]
-        )
+        )[:, : self.terms]
         return Information((slopes + slopes.T) / (4 * step))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from bayesepi.arrays import Array
 from bayesepi.likelihoods.base import ConcaveLikelihood, Evaluation, impossible
 from bayesepi.likelihoods.information import Information
+from bayesepi.likelihoods.predictor import LinearPredictor
 
 #: Matrix elements in one block: few enough for its temporaries to stay in the processor's cache.
 BLOCK_CELLS = 1 << 17
@@ -23,7 +24,7 @@ class Block(ABC):
 
     @abstractmethod
     def evaluate(self, theta: Array) -> tuple[Array, Array, Any]:
-        """The log-likelihood of each distinct piece, the gradient of the total, and the state."""
+        """Each distinct set's or row's log-likelihood, the total's gradient, and the state."""
 
     @abstractmethod
     def information(self, state: Any) -> Array: ...
@@ -37,18 +38,27 @@ class Block(ABC):
 
 
 class BlockLikelihood(ConcaveLikelihood):
-    """`constants` are the values of pieces that no coefficient can change. They come last."""
+    """`contribution` gives each set or row its place among the blocks' values.
+
+    `constants` are the contributions that no parameter can change. They come last.
+    """
 
     def __init__(
-        self, terms: int, blocks: Sequence[Block], piece: Array, constants: Array | None = None
+        self,
+        predictor: LinearPredictor,
+        blocks: Sequence[Block],
+        contribution: Array,
+        constants: Array | None = None,
     ) -> None:
-        self.terms = terms
+        self.terms, self.nuisance = predictor.terms, predictor.effects
         self.blocks = blocks
-        self.pointwise_index = piece
+        self.pointwise_index = contribution
         self.work = sum(block.work for block in blocks)
-        self.varying = sum(len(block.counts) for block in blocks)
+        varying = sum(len(block.counts) for block in blocks)
         self._constants = np.empty(0) if constants is None else constants
-        self._constant = float(self._constants[piece[piece >= self.varying] - self.varying].sum())
+        self._constant = float(
+            self._constants[contribution[contribution >= varying] - varying].sum()
+        )
 
     def evaluate(self, theta: Array) -> Evaluation:
         value, gradient, states = self._total(theta)
@@ -70,7 +80,7 @@ class BlockLikelihood(ConcaveLikelihood):
         return np.concatenate([block.contrasts(direction) for block in self.blocks])
 
     def _total(self, theta: Array) -> tuple[float, Array, list[Any]]:
-        value, gradient, states = self._constant, np.zeros(self.terms), []
+        value, gradient, states = self._constant, np.zeros(len(theta)), []
         for block in self.blocks:
             values, slope, state = block.evaluate(theta)
             value += float(values @ block.counts)

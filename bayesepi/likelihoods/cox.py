@@ -7,6 +7,7 @@ from bayesepi.errors import ModelError
 from bayesepi.likelihoods.blocks import BlockLikelihood
 from bayesepi.likelihoods.cox_block import CoxBlock
 from bayesepi.likelihoods.layout import require_feasible_exact_work
+from bayesepi.likelihoods.predictor import LinearPredictor, Predictor
 from bayesepi.likelihoods.risk_sets import RiskSets
 from bayesepi.likelihoods.sets import SetLikelihood
 
@@ -14,16 +15,56 @@ from bayesepi.likelihoods.sets import SetLikelihood
 MAX_LISTED_ROWS = 10_000_000
 
 
-def cox_likelihood(x: Array, risk: RiskSets, ties: str) -> BlockLikelihood:
-    if ties != "exact" or risk.tied.max() == 1:
-        block = CoxBlock(x, risk, efron=ties == "efron")
-        return BlockLikelihood(len(x), [block], np.arange(len(block.counts)))
+class CoxLikelihood(BlockLikelihood):
+    """Under Efron's or Breslow's rule. `counts` and `weights` are as in `CoxBlock`."""
+
+    def __init__(
+        self,
+        x: Predictor,
+        risk: RiskSets,
+        efron: bool,
+        counts: Array | None = None,
+        weights: Array | None = None,
+    ) -> None:
+        self.block = block = CoxBlock(x, risk, efron, counts=counts, weights=weights)
+        super().__init__(block.predictor, [block], np.arange(len(block.counts)))
+
+    def scores(self, theta: Array) -> Array:
+        return self.block.scores(theta)
+
+    def score_variances(self, theta: Array, directions: Array) -> Array:
+        return self.block.score_variances(theta, directions)
+
+
+def cox_likelihood(
+    x: Predictor,
+    risk: RiskSets,
+    ties: str,
+    counts: Array | None = None,
+    weights: Array | None = None,
+) -> BlockLikelihood:
+    """The exact rule takes no `weights`."""
+    of_events = None if counts is None else counts[risk.events]
+    tied = np.bincount(risk.event_slot, of_events).astype(np.intp)
+    if of_events is not None and tied.sum() > MAX_LISTED_ROWS:
+        raise ModelError(
+            f"The counts add up to {tied.sum():,} events, past the limit of {MAX_LISTED_ROWS:,}. "
+            "Check that `counts` names the column with the number of people in each row."
+        )
+    if ties != "exact" or tied.max() == 1:
+        return CoxLikelihood(x, risk, ties == "efron", counts, weights)
+    assert weights is None
     # Only the times with ties need their members listed; the rest stay cumulative sums.
-    tied = risk.tied > 1
-    require_feasible_exact_work(risk.sizes[tied], risk.tied[tied])
-    rows, sets, is_case = listed_members(risk, tied)
-    others = [] if tied.all() else [CoxBlock(x, risk, efron=False, slots=~tied)]
-    return SetLikelihood(x[:, rows], is_case, sets, others=others)
+    chosen, predictor = tied > 1, LinearPredictor.of(x)
+    sizes = risk.sizes if counts is None else risk.over_rows(counts).round().astype(np.intp)
+    require_feasible_exact_work(sizes[chosen], tied[chosen])
+    members = listed_members(risk, chosen)
+    if counts is not None:
+        copies = counts[members[0]].astype(np.intp)
+        members = members[0].repeat(copies), members[1].repeat(copies), members[2].repeat(copies)
+    rows, sets, is_case = members
+    others = [] if chosen.all() else [CoxBlock(predictor, risk, False, ~chosen, counts)]
+    return SetLikelihood(predictor.take(rows), is_case, sets, others=others)
 
 
 def listed_members(risk: RiskSets, chosen: Array) -> tuple[Array, Array, Array]:

@@ -80,7 +80,7 @@ class Information:
         top = self.root @ ((top - self.regression @ rest) @ self.root)
         return np.concatenate([top, rest / self.tail - top @ self.regression])
 
-    def colour(self, white: Array) -> Array:
+    def unwhiten(self, white: Array) -> Array:
         """Turn standard normal vectors (last axis) into ones with the inverse as covariance."""
         if not self.tail.size:
             return white @ self.root.T
@@ -88,8 +88,10 @@ class Information:
         top = top @ self.root.T
         return np.concatenate([top, rest / np.sqrt(self.tail) - top @ self.regression], axis=-1)
 
+    colour = unwhiten
+
     def whiten_gradient(self, gradient: Array) -> Array:
-        """The chain rule through `colour`."""
+        """The chain rule through `unwhiten`."""
         if not self.tail.size:
             return gradient @ self.root
         top, rest = self._split(gradient)

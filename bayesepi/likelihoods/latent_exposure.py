@@ -1,7 +1,8 @@
 """The joint likelihood of an outcome and the time since the last dispensing.
 
 The parameters are the log odds ratio of exposure, the outcome model's other coefficients, and
-then those of the waiting time. The chance of having any dispensing factors out and is left out.
+then those of the waiting time, and any group effects of the outcome model. The chance of having
+any dispensing factors out and is left out.
 """
 
 from collections.abc import Sequence
@@ -14,8 +15,9 @@ from scipy.special import logit
 from bayesepi.arrays import Array
 from bayesepi.likelihoods.base import MixtureLikelihood, softplus
 from bayesepi.likelihoods.layout import SetLayout, require_feasible_exact_work
-from bayesepi.likelihoods.logistic import logistic_likelihood
+from bayesepi.likelihoods.logistic import LogisticLikelihood
 from bayesepi.likelihoods.patterns import distinct, select
+from bayesepi.likelihoods.predictor import LinearPredictor, Predictor
 from bayesepi.likelihoods.set_blocks import OffsetSets
 from bayesepi.likelihoods.waiting_time import Cells, Parts, WaitingTimeLikelihood, Window
 
@@ -46,18 +48,25 @@ class _JointLikelihood(MixtureLikelihood):
     """`times` and `designs` describe only the rows where `user` is true."""
 
     def __init__(
-        self, window: Window, x: Array, user: Array, times: Array, designs: Sequence[Array]
+        self,
+        window: Window,
+        predictor: LinearPredictor,
+        user: Array,
+        times: Array,
+        designs: Sequence[Array],
     ) -> None:
         self.window, self.user = window, user
         self._waiting = WaitingTimeLikelihood(window, times, designs)
         self.cells: Cells = self._waiting.cells
-        self._outcome = slice(1, 1 + len(x))
-        self._duration = slice(1 + len(x), None)
-        self.terms = 1 + len(x) + self.cells.terms
+        self.terms, self.nuisance = 1 + predictor.terms + self.cells.terms, predictor.effects
+        self._duration = slice(1 + predictor.terms, self.terms)
+        self._outcome = np.r_[1 : 1 + predictor.terms, self.terms : self.terms + self.nuisance]
 
     @cached_property
     def start(self) -> Array:
-        return np.concatenate([np.zeros(self._outcome.stop), self._waiting.start])
+        start = np.zeros(self.terms + self.nuisance)
+        start[self._duration] = self._waiting.start
+        return start
 
     def _duration_gradient(
         self,
@@ -83,40 +92,45 @@ class LatentExposureLikelihood(_JointLikelihood):
     def __init__(
         self,
         window: Window,
-        x: Array,
+        x: Predictor,
         y: Array,
         user: Array,
         times: Array,
         designs: Sequence[Array],
     ) -> None:
-        super().__init__(window, x, user, times, designs)
-        self._others = logistic_likelihood(x[:, ~user], y[~user])
-        example, self._pattern = distinct(x[:, user], y[user], self.cells.of_row)
+        predictor = LinearPredictor.of(x)
+        super().__init__(window, predictor, user, times, designs)
+        self._others = LogisticLikelihood(predictor.take(~user), y[~user])
+        users = predictor.take(user)
+        example, self._pattern = distinct(y[user], self.cells.of_row, *users.pattern)
         self._is_case = select(y[user], example)
         self._sign = np.where(self._is_case, -1.0, 1.0)
-        self._against = np.ascontiguousarray(select(x[:, user], example) * self._sign)
+        # The log odds, if unexposed, of the outcome that each user did not have.
+        self._predictor = users.take(example).times(self._sign)
         self._cell = select(self.cells.of_row, example)
         self._counts = np.bincount(self._pattern).astype(float)
-        self.work = self._others.work + self._against.size + 2 * self._waiting.work
+        self.work = self._others.work + self._predictor.work + 2 * self._waiting.work
         self.pointwise_index = np.empty(len(y), dtype=np.intp)
         self.pointwise_index[user], self.pointwise_index[~user] = (
             self._pattern,
             self._others.pointwise_index + len(example),
         )
-        self.start[1] = logit(y.mean())
+        self.start[1] = logit(y.mean()) - (
+            0 if predictor.offset is None else predictor.offset.mean()
+        )
 
     def value_and_gradient(self, theta: Array) -> tuple[float, Array]:
         part = self.cells.at(theta[self._duration])
         joint = exposure(self.window, part)
-        values, chance, miss_exposed, miss_unexposed = self._users(theta, joint)
+        values, chance, residual_exposed, residual_unexposed = self._users(theta, joint)
         exposed = self._counts * chance
         unexposed = self._counts - exposed
         others = self._others.evaluate(theta[self._outcome])
-        missed = exposed * miss_exposed
-        gradient = np.empty(self.terms)
-        gradient[0] = -(missed @ self._sign)
-        gradient[self._outcome] = others.gradient - self._against @ (
-            missed + unexposed * miss_unexposed
+        residuals = exposed * residual_exposed
+        gradient = np.empty(len(theta))
+        gradient[0] = -(residuals @ self._sign)
+        gradient[self._outcome] = others.gradient - self._predictor.gradient(
+            residuals + unexposed * residual_unexposed
         )
         gradient[self._duration] = self._duration_gradient(
             part, joint, np.bincount(self._cell, exposed), np.bincount(self._cell, unexposed)
@@ -138,13 +152,18 @@ class LatentExposureLikelihood(_JointLikelihood):
         # The waiting time stays on the log scale; the outcome mixes two plain probabilities.
         waiting, exposed = _either(joint.exposed, joint.unexposed)
         unexposed = np.exp(joint.unexposed - waiting)
-        odds = np.exp(np.minimum(theta[self._outcome] @ self._against, 300))
+        eta = self._predictor(theta[self._outcome])
+        # Beyond this the log-likelihood is a straight line in the predictor.
+        excess = np.maximum(eta - 300, 0) if eta.max() > 300 else None
+        odds = np.exp(eta if excess is None else eta - excess)
         ratio = np.exp(theta[0])
         odds_with = odds * np.where(self._is_case, 1 / ratio, ratio)
         seen_with, seen_without = 1 / (1 + odds_with), 1 / (1 + odds)
         with_drug = exposed[self._cell] * seen_with
         total = with_drug + unexposed[self._cell] * seen_without
         values = waiting[self._cell] + np.log(total)
+        if excess is not None:
+            values -= excess
         return values, with_drug / total, odds_with * seen_with, odds * seen_without
 
 
@@ -154,14 +173,15 @@ class MatchedLatentExposureLikelihood(_JointLikelihood):
     def __init__(
         self,
         window: Window,
-        x: Array,
+        x: Predictor,
         y: Array,
         user: Array,
         times: Array,
         designs: Sequence[Array],
         sets: Array,
     ) -> None:
-        super().__init__(window, x, user, times, designs)
+        predictor = LinearPredictor.of(x)
+        super().__init__(window, predictor, user, times, designs)
         layout = SetLayout(y, sets)
         require_feasible_exact_work(layout.sizes, layout.cases)
         self.pointwise_index = np.arange(len(layout.sizes))
@@ -174,24 +194,26 @@ class MatchedLatentExposureLikelihood(_JointLikelihood):
         cell[user] = self.cells.of_row
         covariates = np.full(len(y), -1)
         covariates[user] = distinct(*designs)[1]
-        label = distinct(x, y, covariates)[1]
+        label = distinct(y, covariates, *predictor.pattern)[1]
         self._blocks = [
-            OffsetSets(x, y, cell, layout, whole, label)
+            OffsetSets(predictor, y, cell, layout, whole, label)
             for many in (False, True)
             for whole in layout.rectangles((layout.fewer > 0) & ((layout.cases > 1) == many), label)
         ]
-        self.work = 2 * self._waiting.work + sum(b.x.size + 10 * b.cell.size for b in self._blocks)
+        self.work = 2 * self._waiting.work + sum(
+            b.predictor.work + 10 * b.cell.size for b in self._blocks
+        )
 
     def value_and_gradient(self, theta: Array) -> tuple[float, Array]:
         part, joint, multiplier, times, chance = self._times(theta)
-        value, gradient = float((times * self._counts).sum()), np.zeros(self.terms)
+        value, gradient = float((times * self._counts).sum()), np.zeros(len(theta))
         offset = np.append(np.log(multiplier), 0.0)
         by_offset = np.append(-self._counts[1], 0.0)
         for block in self._blocks:
             values, residuals = block.evaluate(theta[self._outcome], offset)
             value += float(values @ block.counts)
             weighted = (residuals * block.counts).ravel()
-            gradient[self._outcome] += block.x @ weighted
+            gradient[self._outcome] += block.predictor.gradient(weighted)
             by_offset += np.bincount(block.cell.ravel(), weighted, len(offset))
 
         exposed = self._counts * chance

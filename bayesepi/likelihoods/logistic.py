@@ -16,18 +16,19 @@ from bayesepi.likelihoods.blocks import (
 )
 from bayesepi.likelihoods.information import Information
 from bayesepi.likelihoods.patterns import distinct, select
+from bayesepi.likelihoods.predictor import Groups, LinearPredictor, Predictor
 
 
 class LogisticBlock(Block):
-    """Rows whose log-likelihood is -log(1 + exp(theta @ against)): logistic rows, or pairs."""
+    """Logistic rows, or pairs. `predictor` is the log odds of the outcome that did not occur."""
 
-    def __init__(self, against: Array, counts: Array) -> None:
-        self.against = against
+    def __init__(self, predictor: LinearPredictor, counts: Array) -> None:
+        self.predictor = predictor
         self.counts = counts
-        self.work = against.size
+        self.work = predictor.work
 
     def evaluate(self, theta: Array) -> tuple[Array, Array, tuple[Array, Array]]:
-        eta = theta @ self.against
+        eta = self.predictor(theta)
         if eta.max() < 300:
             odds = np.exp(eta, out=eta)
             total = odds + 1
@@ -36,60 +37,94 @@ class LogisticBlock(Block):
             values = -softplus(eta)
             odds = np.exp(np.minimum(eta, 300))
             total = odds + 1
-        miss = np.divide(odds, total, out=odds)
-        return values, -(self.against @ (miss * self.counts)), (miss, total)
+        residual = np.divide(odds, total, out=odds)
+        return values, -self.predictor.gradient(residual * self.counts), (residual, total)
 
     def information(self, state: tuple[Array, Array]) -> Array:
-        return weighted_square(self.against, self._variance(state))
+        return weighted_square(self.predictor.x, self._variance(state))
 
     def information_slope(self, state: tuple[Array, Array], covariance: Array) -> Array:
-        leverage = self._variance(state) * quadratic_form(self.against, covariance)
-        return self.against @ (leverage * (1 - 2 * state[0]))
+        x = self.predictor.x
+        leverage = self._variance(state) * quadratic_form(x, covariance)
+        return x @ (leverage * (1 - 2 * state[0]))
 
     def contrasts(self, direction: Array) -> Array:
-        return -self.against[:, largest(direction @ self.against)].T
+        x = self.predictor.x
+        return -x[:, largest(direction @ x)].T
 
     def _variance(self, state: tuple[Array, Array]) -> Array:
-        miss, total = state
-        return self.counts * miss / total
+        residual, total = state
+        return self.counts * residual / total
 
 
-def logistic_likelihood(x: Array, y: Array, counts: Array | None = None) -> BlockLikelihood:
-    example, pattern = distinct(x, y)
-    totals = np.bincount(pattern, counts).astype(float)
-    x, sign = select(x, example), np.where(select(y, example), -1.0, 1.0)
-    blocks = [
-        LogisticBlock(x[:, part] * sign[part], totals[part]) for part in chunks(len(sign), len(x))
-    ]
-    likelihood = BlockLikelihood(len(x), blocks, pattern)
-    cases = totals @ (sign < 0)
-    if (x[0] == 1).all() and 0 < cases < totals.sum():
-        likelihood.start[0] = logit(cases / totals.sum())  # Saves Newton a step or two.
-    return likelihood
+class LogisticLikelihood(BlockLikelihood):
+    """A row stands for `counts` people, each of whom has the sampling weight in `weights`."""
+
+    def __init__(
+        self, x: Predictor, y: Array, counts: Array | None = None, weights: Array | None = None
+    ) -> None:
+        self.predictor = predictor = LinearPredictor.of(x)
+        self._y = y
+        self._weights = 1.0 if weights is None else weights
+        self._frequency = weights if counts is None else counts * self._weights
+        example, pattern = distinct(y, *predictor.pattern)
+        totals = np.bincount(pattern, self._frequency).astype(float)
+        sign = np.where(select(y, example), -1.0, 1.0)
+        blocks = [
+            LogisticBlock(predictor.take(example[part]).times(sign[part]), totals[part])
+            for part in chunks(len(sign), predictor.terms)
+        ]
+        super().__init__(predictor, blocks, pattern)
+        cases = totals @ (sign < 0)
+        if predictor.terms and (predictor.x[0] == 1).all() and 0 < cases < totals.sum():
+            self.start[0] = logit(cases / totals.sum())  # Saves Newton a step or two.
+            if predictor.offset is not None:
+                self.start[0] -= np.average(predictor.offset, weights=self._frequency)
+
+    def scores(self, theta: Array) -> Array:
+        residuals = self._y - expit(self.predictor(theta))
+        return self.predictor.x * self._weighted(residuals)
+
+    def score_variances(self, theta: Array, directions: Array) -> Array:
+        eta = self.predictor(theta)
+        variance = self._weighted(self._weights * expit(eta) * expit(-eta))
+        return (directions @ self.predictor.x) ** 2 * variance
+
+    def _weighted(self, values: Array) -> Array:
+        return values if self._frequency is None else values * self._frequency
+
+
+logistic_likelihood = LogisticLikelihood
 
 
 class SetInterceptLikelihood(ConcaveLikelihood):
     """The slopes, then an intercept for each set. Every set must have a case and a control."""
 
-    def __init__(self, x: Array, y: Array, sets: Array, counts: Array | None = None) -> None:
-        self.x, self.y, self.sets = x, y, sets
+    def __init__(self, x: Predictor, y: Array, sets: Array, counts: Array | None = None) -> None:
+        given = LinearPredictor.of(x)
+        self._intercepts = Groups(sets[None], np.ones((1, len(y))), int(sets.max()) + 1)
+        self.predictor = LinearPredictor(given.x, given.offset, self._intercepts)
+        self.x, self.y, self.sets = given.x, y, sets
         self.counts = np.ones(len(y)) if counts is None else counts
-        self.terms, self.nuisance, self.work = len(x), int(sets.max()) + 1, x.size
+        self.terms, self.nuisance, self.work = given.terms, self._intercepts.size, given.work
         self.pointwise_index = np.arange(len(y))
         self._sign = np.where(y, 1.0, -1.0)
 
     @cached_property
     def start(self) -> Array:
-        share = self._by_set(self.counts * self.y) / self._by_set(self.counts)
-        return np.concatenate([np.zeros(self.terms), logit(share)])
+        people = self._intercepts.totals(self.counts)
+        intercepts = logit(self._intercepts.totals(self.counts * self.y) / people)
+        if self.predictor.offset is not None:
+            intercepts -= self._intercepts.totals(self.counts * self.predictor.offset) / people
+        return np.concatenate([np.zeros(self.terms), intercepts])
 
     def evaluate(self, theta: Array) -> Evaluation:
         margin = self._margin(theta)
-        miss = expit(-margin)
+        residual = expit(-margin)
         return Evaluation(
             -float(self.counts @ softplus(-margin)),
-            self._gradient(self.counts * self._sign * miss),
-            lambda: self._information(self.counts * miss * expit(margin)),
+            self.predictor.gradient(self.counts * self._sign * residual),
+            lambda: self._information(self.counts * residual * expit(margin)),
         )
 
     def penalised(self, theta: Array) -> Evaluation:
@@ -97,13 +132,13 @@ class SetInterceptLikelihood(ConcaveLikelihood):
         information = plain.information
         if not information.positive_definite:
             return impossible(theta, information)
-        miss = expit(-margin)
+        residual = expit(-margin)
         within = self.x - information.regression[:, self.sets]
         spread = quadratic_form(within, information.covariance) + 1 / information.tail[self.sets]
-        leverage = self.counts * miss * expit(margin) * spread
+        leverage = self.counts * residual * expit(margin) * spread
         return Evaluation(
             plain.value + information.log_determinant() / 2,
-            plain.gradient + self._gradient(leverage * self._sign * (miss - 0.5)),
+            plain.gradient + self.predictor.gradient(leverage * self._sign * (residual - 0.5)),
             lambda: information,
         )
 
@@ -120,14 +155,10 @@ class SetInterceptLikelihood(ConcaveLikelihood):
         return (self.x[:, case[worst]] - self.x[:, control[worst]]).T
 
     def _margin(self, theta: Array) -> Array:
-        return self._sign * (theta[: self.terms] @ self.x + theta[self.terms :][self.sets])
-
-    def _by_set(self, values: Array) -> Array:
-        return np.bincount(self.sets, values, self.nuisance)
-
-    def _gradient(self, residuals: Array) -> Array:
-        return np.concatenate([self.x @ residuals, self._by_set(residuals)])
+        """The log odds of the outcome that each row had."""
+        return self._sign * self.predictor(theta)
 
     def _information(self, variance: Array) -> Information:
-        cross = np.array([self._by_set(variance * row) for row in self.x])
-        return Information(weighted_square(self.x, variance), cross, self._by_set(variance))
+        by_set = self._intercepts.totals
+        cross = np.array([by_set(variance * row) for row in self.x])
+        return Information(weighted_square(self.x, variance), cross, by_set(variance))

@@ -8,6 +8,7 @@ from bayesepi.arrays import Array
 from bayesepi.likelihoods.base import largest
 from bayesepi.likelihoods.blocks import Block, quadratic_form, weighted_square
 from bayesepi.likelihoods.layout import Rectangle, SetLayout, collapse
+from bayesepi.likelihoods.predictor import LinearPredictor
 from bayesepi.likelihoods.subsets import SubsetSum
 
 
@@ -19,17 +20,19 @@ class _Choice(NamedTuple):
 
 
 class OneCaseBlock(Block):
-    """`against` is control minus case, as terms by controls by sets; `padding` is 0 or -inf."""
+    """`predictor` is control minus case, as controls by sets, flattened. `padding` is 0 or -inf."""
 
-    def __init__(self, against: Array, padding: Array | None, counts: Array) -> None:
-        self.against = against
+    def __init__(self, predictor: LinearPredictor, padding: Array | None, counts: Array) -> None:
+        self.predictor = predictor
         self.padding = padding
         self.counts = counts
-        self.work = against.size
-        self._flat = against.reshape(len(against), -1)
+        self.work = predictor.work
+        self._flat = predictor.x
+        self._shape = predictor.x.shape[1] // len(counts), len(counts)
+        self._differences = predictor.x.reshape(predictor.terms, *self._shape)
 
     def evaluate(self, theta: Array) -> tuple[Array, Array, _Choice]:
-        eta = (theta @ self._flat).reshape(self.against.shape[1:])
+        eta = self.predictor(theta).reshape(self._shape)
         if self.padding is not None:
             eta += self.padding
         if eta.max() < 300:
@@ -43,7 +46,7 @@ class OneCaseBlock(Block):
             total = odds.sum(axis=0) + own_odds
             values = -np.log(total) - top
         weight = (odds * (self.counts / total)).ravel()
-        return values, -(self._flat @ weight), _Choice(odds, own_odds, total, weight)
+        return values, -self.predictor.gradient(weight), _Choice(odds, own_odds, total, weight)
 
     def information(self, state: _Choice) -> Array:
         between = weighted_square(self._mean(state), self.counts)
@@ -51,7 +54,7 @@ class OneCaseBlock(Block):
 
     def information_slope(self, state: _Choice, covariance: Array) -> Array:
         mean = self._mean(state)
-        centred = (self.against - mean[:, None]).reshape(self._flat.shape)
+        centred = (self._differences - mean[:, None]).reshape(self._flat.shape)
         skew = state.weight * quadratic_form(centred, covariance)
         own = self.counts * state.own_odds / state.total * quadratic_form(mean, covariance)
         return centred @ skew - mean @ own
@@ -60,58 +63,65 @@ class OneCaseBlock(Block):
         return -self._flat[:, largest(direction @ self._flat)].T
 
     def _mean(self, state: _Choice) -> Array:
-        return np.einsum("pjs,js->ps", self.against, state.odds) / state.total
+        return np.einsum("pjs,js->ps", self._differences, state.odds) / state.total
 
 
 class ManyCaseBlock(Block):
-    """`x` is terms by members by sets. The derivatives are the cumulants of the cases' sum of x."""
+    """`predictor` is members by sets, flattened.
+
+    The derivatives are the cumulants of the sum of the terms over the cases.
+    """
 
     def __init__(
-        self, x: Array, is_case: Array, present: Array, counts: Array, frequency_count: int
+        self,
+        predictor: LinearPredictor,
+        is_case: Array,
+        present: Array,
+        counts: Array,
+        frequency_count: int,
     ) -> None:
-        self.x, self.is_case, self.present, self.counts = x, is_case, present, counts
-        self.work = x.size + 10 * frequency_count * is_case.size
+        self.predictor, self.is_case, self.present = predictor, is_case, present
+        self.counts = counts
+        self.work = predictor.work + 10 * frequency_count * is_case.size
         self._frequency_count = frequency_count
-        self._flat = x.reshape(len(x), -1)
+        self._flat = predictor.x
+        self.x = predictor.x.reshape(predictor.terms, *is_case.shape)
 
     def evaluate(self, theta: Array) -> tuple[Array, Array, SubsetSum]:
-        eta = np.where(self.present, self._eta(theta), -np.inf)
+        eta = np.where(self.present, self.predictor(theta).reshape(self.present.shape), -np.inf)
         sums = SubsetSum(eta, self.is_case, self._frequency_count)
-        return sums.values, self._flat @ (sums.residuals() * self.counts).ravel(), sums
+        return sums.values, self.predictor.gradient((sums.residuals() * self.counts).ravel()), sums
 
     def information(self, state: SubsetSum) -> Array:
-        within = state.average(state.miss * (1 - state.miss)) * self.counts
-        mean = self._centred_means(state).reshape(len(self.x), -1)
+        within = state.average(state.switch * (1 - state.switch)) * self.counts
+        mean = self._centred_means(state).reshape(len(self.x), state.weight.size)
         between = (mean * (state.weight * self.counts).ravel()) @ mean.T
         return (self._flat * within.ravel()) @ self._flat.T + between.real
 
     def information_slope(self, state: SubsetSum, covariance: Array) -> Array:
-        variance = state.miss * (1 - state.miss)
+        variance = state.switch * (1 - state.switch)
         mean = self._centred_means(state)
         pulled = np.tensordot(covariance, mean, 1)
         length = quadratic_form(self._flat, covariance).reshape(self.is_case.shape)
         overlap = (pulled.transpose(2, 1, 0) @ self.x.transpose(2, 0, 1)).transpose(1, 2, 0)
         by_member = state.average(
-            variance * (state.sign * (1 - 2 * state.miss) * length + 2 * overlap)
+            variance * (state.sign * (1 - 2 * state.switch) * length + 2 * overlap)
         )
         by_frequency = (variance * length).sum(axis=1) + (pulled * mean).sum(axis=0)
         between = np.tensordot(mean, by_frequency * state.weight * self.counts, 2)
         return self._flat @ (by_member * self.counts).ravel() + between.real
 
     def contrasts(self, direction: Array) -> Array:
-        eta, sets = self._eta(direction), np.arange(len(self.counts))
+        eta, sets = np.tensordot(direction, self.x, 1), np.arange(len(self.counts))
         case = np.where(self.is_case, eta, np.inf).argmin(axis=0)
         control = np.where(self.present & ~self.is_case, eta, -np.inf).argmax(axis=0)
         differences = self.x[:, case, sets] - self.x[:, control, sets]
         return differences[:, largest(-direction @ differences)].T
 
-    def _eta(self, theta: Array) -> Array:
-        return (theta @ self._flat).reshape(self.is_case.shape)
-
     def _centred_means(self, state: SubsetSum) -> Array:
         """Terms by frequencies by sets."""
         signed = (self.x * state.sign).transpose(2, 0, 1)
-        mean = (signed @ state.miss.transpose(2, 1, 0)).transpose(1, 2, 0)
+        mean = (signed @ state.switch.transpose(2, 1, 0)).transpose(1, 2, 0)
         return mean - (mean * state.weight).real.sum(axis=1, keepdims=True)
 
 
@@ -119,11 +129,17 @@ class OffsetSets:
     """Sets whose rows each add an offset, looked up by `cell`, to their linear predictor."""
 
     def __init__(
-        self, x: Array, y: Array, cell: Array, layout: SetLayout, whole: Rectangle, label: Array
+        self,
+        predictor: LinearPredictor,
+        y: Array,
+        cell: Array,
+        layout: SetLayout,
+        whole: Rectangle,
+        label: Array,
     ) -> None:
         kept, self.pattern, self.counts = collapse(whole, label)
         self.sets = whole.sets
-        self.x = x.take(kept.members.ravel(), axis=1)
+        self.predictor = predictor.take(kept.members)
         self.cell = cell[kept.members]
         self._is_case = y[kept.members] & kept.present
         self._padding = np.where(kept.present, 0, -np.inf)
@@ -132,7 +148,7 @@ class OffsetSets:
 
     def evaluate(self, theta: Array, offset: Array) -> tuple[Array, Array]:
         """Each distinct set's log-likelihood, and its slope in each member's predictor."""
-        eta = (theta @ self.x).reshape(self.cell.shape) + offset[self.cell] + self._padding
+        eta = self.predictor(theta).reshape(self.cell.shape) + offset[self.cell] + self._padding
         if self._frequency_count is not None:
             sums = SubsetSum(eta, self._is_case, self._frequency_count)
             return sums.values, sums.residuals()

@@ -32,22 +32,22 @@ class SubsetSum:
     def __init__(self, eta: Array, is_case: Array, frequency_count: int) -> None:
         cases = is_case.sum(axis=0)
         eta = eta + _shift(eta, cases)
-        miss_odds = np.where(is_case, -eta, eta)
-        miss = expit(miss_odds)
+        switch_odds = np.where(is_case, -eta, eta)
+        switch = expit(switch_odds)
         angle = 2 * np.pi * np.arange(frequency_count) / (2 * frequency_count - 1)
-        # Each member moves the total away from d with chance `miss`: up if a control, else down.
+        # Each member moves the total away from d with chance `switch`: up if a control, else down.
         turn = np.exp(1j * angle)[:, None, None]
-        moved = miss * np.where(is_case, turn.conj(), turn)
-        factor = moved + expit(-miss_odds)
+        moved = switch * np.where(is_case, turn.conj(), turn)
+        factor = moved + expit(-switch_odds)
         weight = factor.prod(axis=1)
         weight[1:] *= 2
         total = weight.real.sum(axis=0)
         #: The log-likelihood of each set.
-        self.values = -softplus(miss_odds).sum(axis=0) - np.log(total / (2 * frequency_count - 1))
+        self.values = -softplus(switch_odds).sum(axis=0) - np.log(total / (2 * frequency_count - 1))
         #: Complex weights by frequency and set, whose real parts sum to one.
         self.weight = weight / total
-        #: The complex counterpart of `miss`, by frequency, member and set.
-        self.miss = moved / factor
+        #: The complex counterpart of `switch`, by frequency, member and set.
+        self.switch = moved / factor
         self.sign = np.where(is_case, -1.0, 1.0)
 
     def average(self, values: Array) -> Array:
@@ -56,7 +56,7 @@ class SubsetSum:
 
     def residuals(self) -> Array:
         """Observed minus expected case status: the gradient with respect to `eta`."""
-        return -self.sign * self.average(self.miss)
+        return -self.sign * self.average(self.switch)
 
 
 def _shift(eta: Array, cases: Array) -> Array:
@@ -68,11 +68,11 @@ def _shift(eta: Array, cases: Array) -> Array:
     # Balance the top members' shortfall against the others' excess. On the log scale the slope
     # stays between 1/2 and 2, so Newton's method needs no safeguard.
     for _ in range(30):
-        miss = expit(np.where(top, -1.0, 1.0) * (ranked + shift))
-        short, excess = (miss * top).sum(axis=0), (miss * ~top).sum(axis=0)
+        switch = expit(np.where(top, -1.0, 1.0) * (ranked + shift))
+        short, excess = (switch * top).sum(axis=0), (switch * ~top).sum(axis=0)
         if not (np.abs(short - excess) > 0.5).any():
             break
-        short, excess, spread = short + 1e-300, excess + 1e-300, miss * (1 - miss) + 1e-300
+        short, excess, spread = short + 1e-300, excess + 1e-300, switch * (1 - switch) + 1e-300
         slope = (spread * top).sum(axis=0) / short + (spread * ~top).sum(axis=0) / excess
         shift += (np.log(short) - np.log(excess)) / slope
     return shift

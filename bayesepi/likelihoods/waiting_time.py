@@ -11,6 +11,7 @@ from bayesepi.arrays import Array
 from bayesepi.likelihoods.base import MixtureLikelihood, softplus
 from bayesepi.likelihoods.distributions import DISTRIBUTIONS, Distribution, Parameters, Sloped
 from bayesepi.likelihoods.patterns import distinct, select
+from bayesepi.likelihoods.predictor import LinearPredictor
 
 
 @dataclass(frozen=True)
@@ -102,13 +103,17 @@ class Cells:
             example, pattern = distinct(*(design for design in self.designs if len(design) > 1))
             self._pattern = pattern if len(example) < self.size else None
         self._patterns = [
-            (slice(end - len(design), end), select(design, example) if len(design) > 1 else None)
+            (
+                slice(end - len(design), end),
+                LinearPredictor(select(design, example)) if len(design) > 1 else None,
+            )
             for end, design in zip(self.ends, self.designs, strict=True)
         ]
 
     def at(self, theta: Array) -> Parts:
         predictors = [
-            theta[own.start] if x is None else theta[own] @ x for own, x in self._patterns
+            theta[own.start] if predictor is None else predictor(theta[own])
+            for own, predictor in self._patterns
         ]
         return parts(self.window, self.log_time, predictors, self._pattern)
 
@@ -154,7 +159,6 @@ class WaitingTimeLikelihood(MixtureLikelihood):
         return log_density(self.window, self.cells.at(theta))[0]
 
     def scores(self, theta: Array) -> Array:
-        """Each row's share of the gradient, as terms by rows."""
         pairs = zip(self.cells.designs, self._by_cell(theta, 1.0)[1], strict=True)
         return np.concatenate([x * slope for x, slope in pairs])[:, self.pointwise_index]
 

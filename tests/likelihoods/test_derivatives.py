@@ -44,7 +44,7 @@ def test_information_and_penalty(name):
     identity = np.eye(len(theta))
     assert_allclose([plain.information.dot(row) for row in identity], dense, atol=1e-7)
     assert_allclose([plain.information.solve(row) for row in dense], identity, atol=1e-7)
-    root = plain.information.colour(identity)
+    root = plain.information.unwhiten(identity)
     assert_allclose(root @ dense @ root.T, identity, atol=1e-7)
     assert_allclose(plain.information.whiten_gradient(theta), root @ theta, atol=1e-10)
     assert_allclose(penalised.value - plain.value, np.linalg.slogdet(dense)[1] / 2, atol=1e-7)
