@@ -1,23 +1,29 @@
 """From a formula and a table to named columns of numbers."""
 
 import ast
-import math
-import re
-import warnings
+from collections import Counter
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
-import formulaic
 import numpy as np
 import pandas as pd
 
 from bayesepi.arrays import Array, differs_within
-from bayesepi.errors import DataError, ModelError, listing, suggestion
+from bayesepi.errors import DataError, ModelError, suggestion
+from bayesepi.formula.expressions import State, column_of, read_expression
+from bayesepi.formula.factors import Categories, Evaluated, computing, evaluate, product
+from bayesepi.formula.layout import Column, lay_out, term_label
 from bayesepi.formula.matrix import Matrix
-from bayesepi.formula.parsing import MAX_TERMS, Factor, Formula, Product, syntax_tree
-from bayesepi.formula.transforms import formula_functions
-from bayesepi.tables.categories import as_categories, find_level, is_text_of_numbers, plain
+from bayesepi.formula.parsing import Factor, Formula, Product
+from bayesepi.formula.recipe import Recipe, as_numbers
+from bayesepi.formula.recording import describe_data, describe_factor
+from bayesepi.formula.transforms import CURVES
+from bayesepi.tables.categories import as_categories, is_text_of_numbers
+from bayesepi.tables.names import match_name
 from bayesepi.tables.table import Table
+
+__all__ = ["Encoding", "Reference", "as_numbers", "require_known_references"]
 
 Reference = Mapping[str, Any] | None
 
@@ -28,10 +34,10 @@ def require_known_references(reference: Reference, columns: list[str]) -> dict[s
     if not isinstance(reference, Mapping):
         raise ModelError('`reference` must map columns to levels, such as {"dose": "low"}.')
     for name in reference:
-        if name not in columns:
+        if match_name(name, columns) is None:
             hint = suggestion(name, columns)
             raise ModelError(f"`reference` names `{name}`, which no term uses. {hint}")
-    return dict(reference)
+    return {match_name(name, columns): level for name, level in reference.items()}
 
 
 class Encoding:
@@ -51,27 +57,55 @@ class Encoding:
         counts: Array | None = None,
     ) -> None:
         self.formula, self._counts, self._rows = formula, counts, len(table)
-        self._intercept = formula.intercept and groups is None
         self._baseline = formula.intercept or groups is not None
         self._values = {name: self._read(table, name, reference) for name in formula.columns}
-        self._spec: Any = None
-        #: The reference level of each factor.
-        self.references: dict[str, Any] = {}
-        factors = {factor for term in formula.terms for factor in term}
-        _require_few_terms(formula, self._values)
-        if all(f.is_column and isinstance(self._values[f.code], np.ndarray) for f in factors):
-            self._plain_terms = sorted(formula.terms, key=len)
-            labels = [":".join(factor.code for factor in term) for term in self._plain_terms]
-            owners, self.columns = list(self._plain_terms), self._products(self._values, len(table))
-        else:
-            absorbed = [] if groups is None else _absorbed_terms(formula, self._values, groups)
-            labels, owners, self.columns = self._by_formulaic(absorbed)
-        self.names = ["Intercept"] * self._intercept + labels
+        self._dates = {name for name in formula.columns if table[name].dtype.kind == "M"}
+        self._states: dict[Factor, State] = {f: {} for term in formula.terms for f in term}
+        self._factors: dict[Factor, Evaluated] = {
+            factor: evaluate(factor, self._values, state, counts)
+            for factor, state in self._states.items()
+        }
+        absorbed = [] if groups is None else _absorbed_terms(formula, self._values, groups)
+        laid_out = lay_out(formula.terms, self._factors, self._baseline, absorbed)
+        intercept = (
+            [Column("Intercept", (), (), ())] if formula.intercept and groups is None else []
+        )
+        self._layout = layout = [*intercept, *laid_out]
+        _require_distinct([column.name for column in laid_out])
+        self.names = [column.name for column in layout]
+        self.columns = [self._build(column) for column in layout]
+        self._require_finite(table)
+        exposure = set(formula.terms[0]) if formula.terms else set()
         #: The names of the first term written, which is taken to be the exposure.
-        self.first = [n for n, o in zip(labels, owners, strict=True) if o == formula.terms[0]]
-        pairs = zip(labels, owners, strict=True)
-        self.involving_first = [name for name, o in pairs if set(formula.terms[0]) <= set(o)]
-        self._require_usable(table)
+        self.first = [c.name for c in laid_out if set(c.term) == exposure]
+        self.involving_first = [c.name for c in laid_out if set(c.term) >= exposure]
+        #: For each name: the data columns that it is made from.
+        self.variables = {c.name: _variables(c.factors) for c in layout}
+        #: For each name: its term as the formula spells it, such as "exposed:C(site)".
+        self.term_of = {c.name: term_label(c.term) or c.name for c in layout}
+        #: The names that hold a piece of a spline or of `poly`, and those whose spline is centred.
+        self.spline_columns = [c.name for c in layout if any(map(_is_curve, c.factors))]
+        self.centred_splines = [c.name for c in layout if any(map(self._is_centred, c.factors))]
+        #: The reference level of each factor.
+        self.references = self._references()
+
+    @cached_property
+    def categorical(self) -> dict[str, bool]:
+        """For each name: whether it is made only of categories and of 0/1 indicators."""
+
+        def marks(evaluated: Evaluated) -> bool:
+            if isinstance(evaluated, Categories):
+                return True
+            return all(((x == 0) | (x == 1)).all() for x in evaluated.columns.values())
+
+        marking = {factor: marks(evaluated) for factor, evaluated in self._factors.items()}
+        return {c.name: bool(c.factors) and all(map(marking.get, c.factors)) for c in self._layout}
+
+    @property
+    def knots(self) -> dict[str, list[float]]:
+        """Each spline's knots, the outer ones included."""
+        found = {call: state for states in self._states.values() for call, state in states.items()}
+        return {call: np.unique(s["knots"]).tolist() for call, s in found.items() if "knots" in s}
 
     def column(self, name: str) -> Array:
         return self.columns[self.names.index(name)]
@@ -83,25 +117,43 @@ class Encoding:
 
     def columns_for(self, table: Table) -> list[Array]:
         """The same columns for other covariate values."""
-        values: dict[str, Any] = {}
-        for name, fitted in self._values.items():
-            if isinstance(fitted, np.ndarray):
-                values[name] = as_numbers(table, name)
-            else:
-                levels = fitted.cat.categories.tolist()
-                known = {seen: find_level(name, seen, levels) for seen in table[name].unique()}
-                values[name] = pd.Series(
-                    pd.Categorical(table[name].astype(object).map(known), levels)
+        recipe = Recipe(self.recipe(), trusted=True)
+        return recipe.build(recipe.read(table), len(table))
+
+    def recipe(self) -> dict[str, Any]:
+        """What a `Recipe` needs to build these columns for new rows: JSON, with no row in it."""
+        return self._record
+
+    @cached_property
+    def _record(self) -> dict[str, Any]:
+        factors = list(self._factors)
+        return {
+            "data": {
+                name: describe_data(
+                    values, self._counts, self.references.get(name), name in self._dates
                 )
-        if self._spec is None:
-            return self._products(values, len(table))
-        return self._kept(self._materialise(self._spec, values, len(table)))
+                for name, values in self._values.items()
+            },
+            "factors": [
+                describe_factor(factor, evaluated, self._values, self._states[factor])
+                for factor, evaluated in self._factors.items()
+            ],
+            "columns": [
+                {
+                    "name": column.name,
+                    "term": self.term_of[column.name],
+                    "variables": list(self.variables[column.name]),
+                    "factors": [factors.index(factor) for factor in column.factors],
+                    "pieces": [p if isinstance(p, str) else [*map(list, p)] for p in column.pieces],
+                }
+                for column in self._layout
+            ],
+        }
 
     def _read(self, table: Table, name: str, reference: Mapping[str, Any]) -> Any:
         uses = [f for term in self.formula.terms for f in term if name in f.columns]
-        declared = all(re.match(rf"C\(`?{re.escape(name)}`?[,)]", factor.code) for factor in uses)
         kind = table[name].dtype.kind
-        if name not in reference and not declared:
+        if name not in reference and any(factor.declared != name for factor in uses):
             if kind == "M" and not any(factor.is_column for factor in uses):
                 return as_numbers(table, name)
             if kind in "fiubmM" or is_text_of_numbers(table[name]):
@@ -112,67 +164,23 @@ class Encoding:
             return table.numbers(name)
         return as_categories(table, name, reference.get(name))
 
-    def _products(self, values: Mapping[str, Array], rows: int) -> list[Array]:
-        products = [
-            math.prod((values[factor.code] for factor in term[1:]), start=values[term[0].code])
-            for term in self._plain_terms
-        ]
-        return [np.ones(rows)] * self._intercept + products
+    def _build(self, column: Column) -> Array:
+        if not column.factors:
+            return np.ones(self._rows)
+        return product([self._factors[factor] for factor in column.factors], column.pieces)
 
-    def _by_formulaic(
-        self, absorbed: list[Product]
-    ) -> tuple[list[str], list[Product], list[Array]]:
-        terms = [*absorbed, *self.formula.terms]
-        written = [":".join(factor.source for factor in term) for term in terms]
-        source = " + ".join([str(int(self._baseline)), *written])
-        matrix = self._materialise(formulaic.Formula(source), self._values, self._rows)
-        self._spec = matrix.model_spec
-        by_codes = {frozenset(factor.code for factor in term): term for term in self.formula.terms}
-        labels, owners, self._places = [], [], [0] * self._intercept
-        for term, places in self._spec.term_indices.items():
-            owner = by_codes.get(frozenset(factor.expr for factor in term.factors))
-            if owner is not None:
-                labels += [_label(self._spec.column_names[place], owner) for place in places]
-                owners += [owner] * len(places)
-                self._places += places
-                if not places:
-                    raise ModelError(
-                        f"`{term}` has the same value in every row analysed, so it has no effect "
-                        "to estimate. Remove it from the formula."
-                    )
-        for code, (_, state) in self._spec.encoder_state.items():
-            contrasts: Any = getattr(state.get("contrasts"), "contrasts", None)
-            if hasattr(contrasts, "base"):
-                levels = state["categories"]
-                base = contrasts.base if contrasts.base in levels else levels[0]
-                self.references[_bare(code)] = plain(base)
-        return labels, owners, self._kept(matrix)
+    def _is_centred(self, factor: Factor) -> bool:
+        return any(state.get("constraints") is not None for state in self._states[factor].values())
 
-    def _materialise(self, spec: Any, values: Mapping[str, Any], rows: int) -> Any:
-        frame = pd.DataFrame(values, index=pd.RangeIndex(rows), copy=False)
-        try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                # Otherwise a level that `C(..., levels=)` leaves out would join the reference.
-                warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
-                context = formula_functions(self._counts)
-                return spec.get_model_matrix(
-                    frame, context=context, output="numpy", na_action="ignore"
-                )
-        except Exception as error:  # The formula is the user's Python, and may raise anything.
-            reason = str(error).splitlines()[0] if str(error) else type(error).__name__
-            raise ModelError(
-                f"The formula {self.formula.text!r} cannot be computed: {reason}"
-            ) from None
+    def _references(self) -> dict[str, Any]:
+        references = {}
+        for factor in dict.fromkeys(f for column in self._layout for f in column.factors):
+            if isinstance(evaluated := self._factors[factor], Categories):
+                with computing(factor):
+                    references[factor.label] = evaluated.reference
+        return {name: level for name, level in references.items() if level is not None}
 
-    def _kept(self, matrix: Any) -> list[Array]:
-        array = np.asarray(matrix)
-        return [np.ascontiguousarray(array[:, place], dtype=float) for place in self._places]
-
-    def _require_usable(self, table: Table) -> None:
-        if len(self.names) > MAX_TERMS:
-            raise ModelError(
-                f"The formula gives {len(self.names):,} terms; the limit is {MAX_TERMS}."
-            )
+    def _require_finite(self, table: Table) -> None:
         for name, column in zip(self.names, self.columns, strict=True):
             with np.errstate(all="ignore"):
                 if np.isfinite(column @ column):
@@ -184,73 +192,37 @@ class Encoding:
             )
 
 
-def as_numbers(table: Table, name: str) -> Array:
-    """Within a function such as `quantile_groups`, dates count as days."""
-    values = table[name]
-    if values.dtype.kind != "M":
-        return table.numbers(name)
-    return ((values - pd.Timestamp(0, tz=values.dt.tz)) / pd.Timedelta(days=1)).to_numpy()
+def _variables(factors: Product) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for factor in factors for name in factor.columns))
+
+
+def _is_curve(factor: Factor) -> bool:
+    return any(function in CURVES for function in factor.functions)
+
+
+def _require_distinct(names: list[str]) -> None:
+    for name, count in Counter(["Intercept", *names]).items():
+        if count > 1:
+            raise ModelError(
+                f"Two terms would both be called `{name}`. Enter each column once, or rename it."
+            )
 
 
 def _in_arithmetic(name: str, uses: list[Factor]) -> bool:
-    for factor in uses:
-        if factor.is_column:
-            continue
-        tree, aliases = syntax_tree(factor.code)
-        for node in ast.walk(tree):
-            sides = (node.left, node.right) if isinstance(node, ast.BinOp) else ()
-            if any(isinstance(s, ast.Name) and aliases.get(s.id, s.id) == name for s in sides):
-                return True
-    return False
-
-
-def _bare(code: str) -> str:
-    """`C(dose, ...)` is plainly `dose`."""
-    wrapped = re.fullmatch(r"C\((?:`([^`]+)`|([\w.]+))(?:,.*)?\)", code)
-    return (wrapped[1] or wrapped[2]) if wrapped else code
-
-
-def _label(name: str, term: Product) -> str:
-    for factor in term:
-        bare = _bare(factor.code)
-        name = name.replace(f"{factor.code}[T.", f"{bare}[").replace(f"{factor.code}[", f"{bare}[")
-    return name
-
-
-def _require_few_terms(formula: Formula, values: Mapping[str, Any]) -> None:
-    """Count the coefficients before any column is made."""
-
-    def levels(factor: Factor) -> int:
-        column = values[factor.columns[0]]
-        if isinstance(column, pd.Series) and (factor.is_column or factor.declares_categories):
-            return len(column.cat.categories)
-        if factor.declares_categories and not re.search(r"[<>]|==|!=|//|%|\(.*\(", factor.code):
-            return len(pd.unique(column))
-        return 1
-
-    widths = {term: math.prod(map(levels, term)) for term in formula.terms}
-    if sum(max(width - 1, 1) for width in widths.values()) > MAX_TERMS:
-        widest = max(widths, key=widths.__getitem__)
-        culprit = listing(_bare(factor.code) for factor in widest)
-        cause = (
-            f"{culprit} has {widths[widest]:,} levels" if widths[widest] > 2 else "it is too long"
-        )
-        raise ModelError(
-            f"The formula gives more than the limit of {MAX_TERMS} terms: {cause}. An id belongs "
-            "in `strata` or `person`, not in the formula; otherwise group the levels."
-        )
+    trees = (read_expression(factor.code).tree for factor in uses if not factor.is_column)
+    sums = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.BinOp))
+    return any(name in (column_of(node.left), column_of(node.right)) for node in sums)
 
 
 def _absorbed_terms(formula: Formula, values: Mapping[str, Any], groups: Array) -> list[Product]:
     """The parts of interactions that are constant within groups, and so already adjusted for."""
-    interactions = [term for term in formula.terms if len(term) > 1]
-    if not interactions:
-        return []
 
     def constant(name: str) -> bool:
-        column = values[name] if isinstance(values[name], np.ndarray) else values[name].cat.codes
+        column = values[name].cat.codes if isinstance(values[name], pd.Series) else values[name]
         return not differs_within(np.asarray(column), groups).any()
 
+    interactions = [term for term in formula.terms if len(term) > 1]
     written = {frozenset(term) for term in formula.terms}
     parts = (tuple(f for f in term if all(map(constant, f.columns))) for term in interactions)
-    return [part for part in dict.fromkeys(parts) if part and frozenset(part) not in written]
+    distinct = {frozenset(part): part for part in parts if part}
+    return [part for key, part in distinct.items() if key not in written]

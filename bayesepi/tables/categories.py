@@ -60,12 +60,17 @@ def as_categories(table: Table, name: str, reference: Any = None) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(codes, pd.Index(order)))
 
 
-def find_level(name: str, wanted: Any, levels: list[Any]) -> Any:
+def match_level(wanted: Any, levels: list[Any]) -> Any:
+    """The level that is meant, allowing for letter case and padding, or else None."""
     text = str(plain(wanted))
     found = [level for level in levels if str(level) == text or level == plain(wanted)] or [
-        level for level in levels if str(level).strip().casefold() == text.casefold()
+        level for level in levels if str(level).strip().casefold() == text.strip().casefold()
     ]
-    if not found:
+    return found[0] if found else None
+
+
+def find_level(name: str, wanted: Any, levels: list[Any]) -> Any:
+    if (level := match_level(wanted, levels)) is None:
         hint = suggestion(wanted, levels) if len(levels) > 15 else f"It has {listing(levels, 15)}."
         raise ModelError(f"`{name}` has no level {plain(wanted)!r} among the rows analysed. {hint}")
-    return found[0]
+    return level

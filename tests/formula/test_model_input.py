@@ -165,9 +165,9 @@ def test_ordinary_formulas_are_safe(right):
         "poly(x, 100000)",
         "np.log(x, z)",
         "scale(x, _state=z)",
-        """scale(x == 'a"')""",
         "I(f'{x}')",
-        "`open`('file')",
+        "scale(x, center=z)",
+        "I(poly(x, 1) + scale(x))",
     ],
 )
 def test_anything_else_is_refused(right):

@@ -1,0 +1,181 @@
+"""One factor of a formula, evaluated on some rows: numbers, a basis or categories."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import encode_contrasts
+from formulaic.utils.cast import as_columns
+
+from bayesepi.arrays import Array
+from bayesepi.errors import ModelError, StudyWarning, listing
+from bayesepi.formula.expressions import State, read_expression
+from bayesepi.formula.transforms import Declared, formula_functions
+from bayesepi.formula.words import MAX_TERMS, Factor
+from bayesepi.tables.categories import find_level, plain
+
+#: Which of a factor's columns is meant: a key of its basis, or pairs of a level's place and weight.
+Piece = str | list[tuple[int, float]]
+
+
+@dataclass
+class Numbers:
+    #: One column, under the key "", or the columns of a basis.
+    columns: dict[str, Array]
+    #: The column to leave out of a basis that adds up to a constant.
+    spare: str | None = None
+
+    @property
+    def spans_intercept(self) -> bool:
+        return self.spare is not None
+
+    def width(self, reduced: bool) -> int:
+        return len(self.columns) - reduced
+
+    def pieces(self, reduced: bool) -> dict[str, Piece]:
+        """By the ending that each gives to the factor's name."""
+        keys = [key for key in self.columns if not (reduced and key == self.spare)]
+        return {f"[{key}]" if key else "": key for key in keys}
+
+    def column(self, piece: Any) -> Array:
+        return self.columns[piece]
+
+
+@dataclass
+class Categories:
+    codes: Array
+    levels: list[Any]
+    contrasts: Any = None
+    spans_intercept: bool = True
+    _pieces: dict[bool, dict[str, Piece]] = field(default_factory=dict)
+
+    @property
+    def reference(self) -> Any:
+        """The level with which the others are compared, or None if the coding has none."""
+        if self.contrasts is not None and not hasattr(self.contrasts, "base"):
+            return None
+        coded = {place for piece in self.pieces(True).values() for place, _ in piece}  # type: ignore[str-unpack]
+        return next(plain(level) for place, level in enumerate(self.levels) if place not in coded)
+
+    def width(self, reduced: bool) -> int:
+        return len(self.levels) - reduced
+
+    def pieces(self, reduced: bool) -> dict[str, Piece]:
+        """By the ending that each gives to the factor's name."""
+        if self.contrasts is None:
+            return {f"[{lev}]": [(p, 1.0)] for p, lev in enumerate(self.levels) if p >= reduced}
+        if reduced not in self._pieces:
+            each = pd.Series(self.levels, dtype=object)
+            coded: Any = encode_contrasts(
+                each, self.contrasts, levels=self.levels, reduced_rank=reduced, output="pandas"
+            )
+            details = coded.__formulaic_metadata__
+            form = (details.format_reduced if reduced else None) or details.format
+            self._pieces[reduced] = {
+                form.replace("[T.", "[").format(name="", field=key): [
+                    (place, float(weight)) for place, weight in enumerate(weights) if weight
+                ]
+                for key, weights in coded.items()
+            }
+        return self._pieces[reduced]
+
+    def column(self, piece: Any) -> Array:
+        weights = np.zeros(len(self.levels))
+        for place, weight in piece:
+            weights[place] = weight
+        return weights[self.codes]
+
+
+Evaluated = Numbers | Categories
+
+
+def evaluate(
+    factor: Factor,
+    values: Mapping[str, Any],
+    state: State,
+    counts: Array | None = None,
+    levels: list[Any] | None = None,
+) -> Evaluated:
+    """`values` are arrays of numbers or categorical Series. `levels` are those found earlier."""
+    if factor.is_column and isinstance(values[factor.code], np.ndarray):
+        return Numbers({"": values[factor.code]})
+    with computing(factor):
+        columns = {name: pd.Series(values[name], copy=False) for name in factor.columns}
+        rows = len(columns[factor.columns[0]])
+        if factor.is_column:
+            result = columns[factor.code]
+        else:
+            result = read_expression(factor.code).evaluate(
+                columns, formula_functions(counts), state
+            )
+        if not isinstance(result, Declared) and not _holds_labels(result):
+            return _numbers(result, rows)
+        declared = result if isinstance(result, Declared) else Declared(result)
+        return _categories(factor.label, declared, rows, levels)
+
+
+def product(evaluated: Sequence[Evaluated], pieces: Sequence[Any]) -> Array:
+    columns = [each.column(piece) for each, piece in zip(evaluated, pieces, strict=True)]
+    with np.errstate(all="ignore"):
+        return math.prod(columns[1:], start=columns[0])
+
+
+@contextmanager
+def computing(factor: Factor) -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except (StudyWarning, MemoryError):
+        raise
+    except Exception as error:  # The formula is the user's Python, and may raise anything.
+        reason = str(error).splitlines()[0] if str(error) else type(error).__name__
+        if "extend beyond" in reason:
+            reason = "A value lies beyond its outer knots. Unlike it, ns and rcs carry on there."
+        raise ModelError(f"`{factor.code}` in the formula cannot be computed: {reason}") from None
+
+
+def _holds_labels(result: Any) -> bool:
+    kind = getattr(getattr(result, "__formulaic_metadata__", None), "kind", None)
+    if kind is not None and kind.value == "categorical":
+        return True
+    return getattr(getattr(result, "dtype", None), "kind", "f") in "OUT"
+
+
+def _numbers(result: Any, rows: int) -> Numbers:
+    details = getattr(result, "__formulaic_metadata__", None)
+    spread = as_columns(result)
+    named = spread.items() if isinstance(spread, dict) else [("", spread)]
+    columns = {str(key): np.ascontiguousarray(column, dtype=float) for key, column in named}
+    if any(column.shape != (rows,) for column in columns.values()):
+        raise ValueError("It does not give one value for each row.")
+    return Numbers(
+        columns, str(details.drop_field) if details and details.spans_intercept else None
+    )
+
+
+def _categories(name: str, declared: Declared, rows: int, known: list[Any] | None) -> Categories:
+    found = pd.Categorical(getattr(declared.data, "__wrapped__", declared.data))
+    if len(found) != rows or (found.codes < 0).any():
+        raise ValueError("It does not give a category for each row.")
+    levels = found.categories.tolist()
+    if known is not None or declared.levels is not None:
+        found = found.remove_unused_categories()
+        seen = found.categories.tolist()
+        levels = list(declared.levels) if known is None else known
+        if known is None and len(seen) > len(levels):
+            raise ValueError(f"`levels` must list all of {listing(seen, 15)}.")
+        places = np.array([levels.index(find_level(name, level, levels)) for level in seen])
+        if known is not None:
+            return Categories(places[found.codes], levels)
+        codes = places[found.codes]
+    else:
+        codes = found.codes
+    contrasts = declared.contrasts() if callable(declared.contrasts) else declared.contrasts
+    if isinstance(getattr(contrasts, "base", None), str | int | float) and len(levels) <= MAX_TERMS:
+        contrasts = dataclasses.replace(contrasts, base=find_level(name, contrasts.base, levels))
+    return Categories(codes, levels, contrasts, declared.spans_intercept)
