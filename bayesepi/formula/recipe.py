@@ -129,8 +129,8 @@ class Recipe:
         code = about["code"]
         if not about["rowwise"]:
             raise ModelError(
-                f"`{code}` depends on the other rows of the data, so it has no value for a new "
-                "row. Give the numbers yourself, as in I(age - 60), or use center(age)."
+                f"`{code}` uses a summary of its column, or other rows, so it has no value for a "
+                "new row. Give the numbers yourself, as in I(age - 60), or use center(age)."
             )
         with reading(code):
             factor: Factor = column_factor(code) if about["is_column"] else expression_factor(code)
