@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.arrays import Array
-from bayesepi.errors import DataError, listing, require_choice
+from bayesepi.errors import DataError, listing, require_choice, warn
 from bayesepi.tables.attrition import GIVEN, Attrition
+from bayesepi.tables.days import refuse_dates_as_numbers, warn_of_open_ended_lengths
 from bayesepi.tables.flags import read_flags
-from bayesepi.tables.names import find_column
+from bayesepi.tables.names import find_column, match_name
+from bayesepi.tables.provenance import advice_for_missing, noted_for
 
 
 def require_frame(data: object) -> pd.DataFrame:
@@ -37,14 +39,16 @@ class Table:
         names = [name for name in columns if name is not None]
         found = [find_column(name, data.columns) for name in names]
         source = dict(zip(names, found, strict=True))
-        own = data[list(dict.fromkeys(found))]
+        own = data[list(dict.fromkeys(found))].copy()
         own.attrs = {}
         self.columns = {name: _tidy(own[column]) for name, column in source.items()}
         #: The caller's labels for the rows that remain.
         self.index = data.index
-        self.attrition = Attrition("study table", data.attrs)
+        self.attrition = Attrition("study table", data.attrs, data.columns)
         codes = data.attrs.get("value_codes", {})
         self._value_codes = {name: codes.get(column, {}) for name, column in source.items()}
+        self._advice = {name: advice_for_missing(data, name) for name in names}
+        self._owners = {name: _owners(data, name) for name in names}
         self._tallies: dict[str, Array] = {}
         self._ids: dict[str, tuple[Array, pd.Index]] = {}
 
@@ -68,6 +72,9 @@ class Table:
         for kind, name in (("sets", sets), ("people", people)):
             if name is not None:
                 self._tallies[kind] = self.ids(name)[0]
+        if people is not None and (owners := self._owners.get(people)) is not None:
+            self._tallies.setdefault("sets", self._tallies["people"])
+            self._tallies["people"] = owners
         if counts is not None:
             self._tallies["counts"] = counts
         self.record(GIVEN)
@@ -109,6 +116,7 @@ class Table:
             for name, values in self.columns.items()
         }
         part._tallies = {kind: values[places] for kind, values in self._tallies.items()}
+        part._owners = {}
         part._ids = {}
         return part
 
@@ -135,11 +143,17 @@ class Table:
             raise DataError(
                 f"Every row has a missing value, in {counted}. Fill in or leave out those columns."
             )
+        advice = next(filter(None, map(self._advice.get, gaps)), None)
         if self.missing == "raise":
-            raise DataError(
-                f"Values are missing in {counted}, first in {self.row(incomplete)}. Fill them "
-                f'in, or pass missing="drop" to leave out the {incomplete.sum():,} incomplete rows.'
+            remedy = advice or (
+                f'Fill them in, or pass missing="drop" to leave out the {incomplete.sum():,} '
+                "incomplete rows."
             )
+            raise DataError(
+                f"Values are missing in {counted}, first in {self.row(incomplete)}. {remedy}"
+            )
+        if advice:
+            warn(f"Rows with a missing value were left out. {advice}")
         self.keep(~incomplete, f"Without rows that lack {listing(gaps, 20)}")
 
     def row(self, where: Array) -> str:
@@ -189,6 +203,17 @@ class Table:
             )
         return result
 
+    def times(self, name: str) -> Array:
+        """Like `numbers`, for a column of times or lengths of time, which must not be dates."""
+        times = self.numbers(name)
+        remedy = (
+            'Read them as dates, with `date_format` = "{pattern}" in be.read_table, and subtract '
+            "the date that counts as zero."
+        )
+        refuse_dates_as_numbers(times, name, remedy)
+        warn_of_open_ended_lengths(times, name)
+        return times
+
     def flags(self, name: str) -> Array:
         """A 0/1, true/false or yes/no column as booleans. Missing counts as false."""
         values = self[name]
@@ -226,6 +251,13 @@ def numbered(values: pd.Series) -> tuple[Array, pd.Index]:
             present = np.bincount(numbers) > 0
             return (present.cumsum() - 1)[numbers], pd.Index(np.flatnonzero(present))
     return pd.factorize(values, sort=True)
+
+
+def _owners(data: pd.DataFrame, name: str) -> Array | None:
+    """Whose each row is, if `name` numbers a builder's units, of which a person may have many."""
+    person = noted_for(data, "units", name)
+    column = None if person is None else match_name(person, data.columns)
+    return None if column is None else pd.factorize(data[column])[0]
 
 
 def _tidy(values: pd.Series) -> pd.Series:

@@ -58,13 +58,13 @@ def read_file(path: object, options: ReadOptions) -> pd.DataFrame:
                 "Leave it out."
             )
     with naming(found):
-        table = interpret(_read_raw(found, file_format, options), options)
+        table = interpret(read_raw(found, file_format, options), options)
         if table.empty:
             raise DataError("It has no rows of data. Export it again.")
     return table
 
 
-def _read_raw(path: Path, file_format: str, options: ReadOptions) -> RawTable:
+def read_raw(path: Path, file_format: str, options: ReadOptions) -> RawTable:
     if file_format == "text":
         return read_text(path, options)
     if file_format == "Excel":

@@ -1,7 +1,7 @@
 """The options of `read_table`, checked once."""
 
 import codecs
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +21,8 @@ BY_COLUMN = ("column_types", "missing_values", "date_format")
 
 @dataclass
 class ReadOptions:
-    columns: Sequence[str] | None = None
+    #: A function is given the file's names, and returns those to read.
+    columns: Sequence[str] | Callable[[Sequence[str]], Sequence[str]] | None = None
     column_types: Mapping[str, str] | None = None
     missing_values: Any = None
     date_format: str | Mapping[str, str] | None = None
@@ -34,7 +35,7 @@ class ReadOptions:
     max_gigabytes: float = 2
 
     def __post_init__(self) -> None:
-        if self.columns is not None:
+        if self.columns is not None and not callable(self.columns):
             self.columns = [str(name) for name in as_list(self.columns)]
         if not isinstance(self.column_types, Mapping | None):
             raise ModelError('`column_types` gives a type by column, such as `id` = "text".')

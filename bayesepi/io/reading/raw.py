@@ -33,7 +33,9 @@ class RawTable:
 def chosen_names(names: Sequence[str], options: ReadOptions) -> list[str]:
     """The columns to read, in the file's order."""
     wanted = set(names)
-    if options.columns is not None:
+    if callable(options.columns):
+        wanted = set(options.columns(names))
+    elif options.columns is not None:
         for name in options.columns:
             if match_name(name, set(names)) is None:
                 raise DataError(f"`columns` names `{name}`. {suggestion(name, names)}")

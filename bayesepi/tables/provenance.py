@@ -1,0 +1,82 @@
+"""What a builder notes in `DataFrame.attrs` for the design, and what to do once that is lost.
+
+pandas drops `attrs` in a merge, and a CSV file does not hold them.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesepi.errors import ModelError, warn
+from bayesepi.tables.names import match_name
+
+# Columns that come together only in a builder's table.
+_SIGNATURES = [
+    {"set", "case", "index_date", "eligible"},
+    {"unit", "current", "window_end"},
+    {"period", "treated", "on_treatment", "index_date"},
+    {"start", "end", "dispensings"},
+    {"start", "end", "days", "events"},
+]
+CARRY_OVER = "Copy it over with `merged.attrs = built.attrs`, and save built tables as Parquet."
+
+
+def looks_built(columns: Iterable[Any]) -> bool:
+    names = {str(name) for name in columns}
+    return any(signature <= names for signature in _SIGNATURES) or (
+        "index_date" in names and any(f"{name}_count" in names for name in names)
+    )
+
+
+def note(frame: pd.DataFrame, kind: str, name: str, value: Any) -> None:
+    """Add an entry under `attrs[kind]`, leaving the table from which the attrs came as it was."""
+    frame.attrs[kind] = {**frame.attrs.get(kind, {}), name: value}
+
+
+def noted_for(data: pd.DataFrame, kind: str, column: str) -> Any:
+    """What was noted of a column, whatever the letter case in which it is named, or else None."""
+    entries = data.attrs.get(kind, {})
+    return entries.get(match_name(column, entries))
+
+
+def require_searched(data: pd.DataFrame, days_since: str, window: float) -> None:
+    """Refuse a window that is longer than the builder searched, since that time looks unexposed."""
+    searched = noted_for(data, "windows", days_since)
+    if searched is None:
+        _warn_if_cut_short(data, days_since, window)
+    elif window > searched:
+        raise ModelError(
+            f"`{days_since}` was searched only {searched:g} days back, so a window of "
+            f"{window:g} would count older dispensings as none. Give window={searched:g}, or "
+            "search further."
+        )
+
+
+def _warn_if_cut_short(data: pd.DataFrame, days_since: str, window: float) -> None:
+    """Without a record, a short search shows as values that stop abruptly inside the window."""
+    name = match_name(days_since, data.columns)
+    if name is None or data[name].dtype.kind not in "fiu":
+        return
+    days = data[name].to_numpy(dtype=float, na_value=np.nan)
+    days = days[np.isfinite(days)]
+    longest = days.max(initial=0)
+    if 0 < longest < 0.9 * window and (days > 0.9 * longest).sum() >= max(8, 0.01 * len(days)):
+        warn(
+            f"`{days_since}` stops abruptly at {longest:g}, well inside the window of {window:g}, "
+            "and any record of how far back it was searched has been lost, as happens in a merge. "
+            "Older dispensings may count as none. Give the model the `window` that was searched."
+        )
+
+
+def advice_for_missing(data: pd.DataFrame, column: str) -> str | None:
+    """Where a blank means "none found", dropping the row would leave only the users."""
+    searched = noted_for(data, "windows", column)
+    if searched is None and "days_since" not in column.casefold():
+        return None
+    return (
+        f"In `{column}` a blank means no dispensing in the window, so leaving those rows out would "
+        "remove every non-user. Make the exposure a column first, as in "
+        f'data["recent"] = data[{column!r}] < 90, which is false for them, or use measure_exposure.'
+    )
