@@ -8,6 +8,7 @@ from bayesepi.arrays import Array
 from bayesepi.inference.newton import Optimum, maximise
 from bayesepi.inference.separation import RecessionCone
 from bayesepi.likelihoods.base import ConcaveLikelihood, Evaluation, Likelihood, Objective
+from bayesepi.likelihoods.column_scale import ColumnScale
 from bayesepi.likelihoods.information import Information
 
 #: A standard error this large, per unit of a term, suggests that the likelihood is flat there.
@@ -23,13 +24,15 @@ class Maximiser:
     objective: Objective
     exact: bool
     refresh: int
+    #: None for a concave likelihood, which never levels off around a finite maximum.
+    column_scale: ColumnScale | None = None
 
     @classmethod
     def of(cls, likelihood: Likelihood, firth: bool = False) -> "Maximiser":
         if firth:
             assert isinstance(likelihood, ConcaveLikelihood)
             return cls(likelihood.penalised, False, 1)
-        return cls(likelihood.evaluate, True, refresh_interval(likelihood))
+        return cls(likelihood.evaluate, True, refresh_interval(likelihood), likelihood.column_scale)
 
     def run(
         self, start: Array, first: Evaluation | None = None, hold: Array | None = None
@@ -56,7 +59,8 @@ def infinite_signs(likelihood: Likelihood, optimum: Optimum, combinations: Array
         return np.zeros(len(combinations))
     if isinstance(likelihood, ConcaveLikelihood):
         return RecessionCone(likelihood).signs(combinations)
-    rows = combinations / np.abs(combinations).max(axis=1, keepdims=True)
+    assert likelihood.column_scale is not None
+    rows = combinations / likelihood.column_scale.of(combinations)[:, None]
     errors = np.linalg.norm(rows @ information.root, axis=1)
     return flat_signs(rows @ optimum.point, errors)
 

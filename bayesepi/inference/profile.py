@@ -73,11 +73,18 @@ class Profile:
             elif step @ (here.gradient + pull * self._hold) < 1e-6:
                 self._bend = point - straight
                 return float(self._hold @ point)
-            if np.abs(step).max() > 20 or not (here := self._maximiser.objective(point)).finite:
+            if self._too_long(step) or not (here := self._maximiser.objective(point)).finite:
                 return None
             if self._maximiser.refresh == 1:
                 information = here.information
         return None
+
+    def _too_long(self, step: Array) -> bool:
+        """A mixture may have another maximum that far away."""
+        scale = self._maximiser.column_scale
+        if scale is None:
+            return False
+        return bool(np.abs(np.linalg.solve(scale.typical, step[: len(scale.typical)])).max() > 20)
 
     def _bracket(self, target: float, side: int, sign: float) -> float:
         from scipy.optimize import brentq
@@ -86,7 +93,9 @@ class Profile:
             return self._at(value) - target
 
         spread = np.sqrt(self._hold @ self._optimum.evaluation.information.solve(self._hold))
-        step = min(float(spread), 1.0)
+        scale = self._maximiser.column_scale
+        unit = 1.0 if scale is None else float(scale.of(self._hold[: len(scale.typical)]))
+        step = float(spread) if scale is None and self._cold_start is None else min(spread, unit)
         near = 0.0 if sign else float(self._hold @ self._optimum.point)
         level = height(near) if sign else self._optimum.evaluation.value - target
         inside = level > 0
@@ -95,7 +104,9 @@ class Profile:
             previous, level = level, height(far)
             if (level > 0) != inside:
                 return float(brentq(height, near, far, xtol=1e-9 * step))
-            if inside and step > 8 and not sign and abs(level - previous) < 1e-4:
+            levels_off = scale is not None or self._cold_start is not None
+            far_out = inside and levels_off and step > 8 * unit
+            if far_out and not sign and abs(level - previous) < 1e-4:
                 return side * np.inf  # A share has reached its boundary, still within the limit.
             near, step = far, 2 * step
         raise _NoProfile

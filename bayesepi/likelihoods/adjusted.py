@@ -19,6 +19,7 @@ class AdjustedLikelihood(Likelihood):
     ) -> None:
         self.inner, self.maximum = inner, maximum
         self.terms, self.work, self.pointwise_index = inner.terms, inner.work, inner.pointwise_index
+        self.column_scale = inner.column_scale
         whiten = np.linalg.inv(plain.root)
         inflation, axes = np.linalg.eigh(whiten @ robust @ whiten.T)
         self._stretch = plain.root @ (axes / np.sqrt(inflation)) @ axes.T @ whiten

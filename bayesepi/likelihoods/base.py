@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from bayesepi.arrays import Array
+from bayesepi.likelihoods.column_scale import ColumnScale
 from bayesepi.likelihoods.information import Information
 
 
@@ -51,6 +52,8 @@ class Likelihood(ABC):
     work: int
     #: For each set or row that was given, its place in `pointwise`. Identical ones share a place.
     pointwise_index: Array
+    #: Given where the likelihood can level off, so that flatness must be judged from its curvature.
+    column_scale: ColumnScale | None = None
 
     @abstractmethod
     def evaluate(self, theta: Array) -> Evaluation: ...
@@ -98,6 +101,8 @@ class ConcaveLikelihood(Likelihood):
 class MixtureLikelihood(Likelihood):
     """A likelihood that need not be concave. Its information is the slope of its exact gradient."""
 
+    column_scale: ColumnScale
+
     @cached_property
     def information_cost(self) -> int:  # type: ignore[override]
         return 2 * self.terms
@@ -112,14 +117,17 @@ class MixtureLikelihood(Likelihood):
         return Evaluation(value, gradient, lambda: self._information(theta))
 
     def _information(self, theta: Array) -> Information:
-        step = 2e-5
+        step, axes = 2e-5, self.column_scale.uncorrelated
+        shifts = step * np.pad(axes.T, ((0, 0), (0, self.nuisance)))
         slopes = np.array(
             [
                 self.evaluate(theta - shift).gradient - self.evaluate(theta + shift).gradient
-                for shift in step * np.eye(self.terms, len(theta))
+                for shift in shifts
             ]
-        )[:, : self.terms]
-        return Information((slopes + slopes.T) / (4 * step))
+        )
+        slopes = slopes[:, : self.terms] @ axes
+        uncorrelated = Information((slopes + slopes.T) / (4 * step))
+        return uncorrelated.transformed(np.linalg.inv(axes))
 
 
 def impossible(theta: Array, information: Information) -> Evaluation:

@@ -45,7 +45,7 @@ class CoxBlock(Block):
         weights: Array | None = None,
     ) -> None:
         self.predictor, self.risk = LinearPredictor.of(x), risk
-        self.x = self.predictor.x
+        self.x = _near_zero(self.predictor.x)
         self.counts = np.ones(risk.strata.max() + 1)
         self._weights = 1.0 if weights is None else weights
         self._frequency = weights if counts is None else counts * self._weights
@@ -231,3 +231,11 @@ class CoxBlock(Block):
         """Sum each term of `by_event` over a row's risk sets, weighted by its chance in each."""
         share = scale.weight / scale.total
         return np.array([scale.hazard * self._over_events(row * share) for row in by_event])
+
+
+def _near_zero(x: Array) -> Array:
+    """Shifts a term that a wild value has moved far from 0, where sums of squares lose digits."""
+    sample = np.sort(x[:, :: max(1, x.shape[1] // 50)], axis=1)
+    low, middle, high = sample[:, np.arange(1, 4) * (sample.shape[1] - 1) // 4].T
+    shift = np.where((high > low) & (np.abs(middle) > 1000 * (high - low)), middle, 0)
+    return x - shift[:, None] if shift.any() else x

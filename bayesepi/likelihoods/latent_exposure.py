@@ -14,6 +14,7 @@ from scipy.special import logit
 
 from bayesepi.arrays import Array
 from bayesepi.likelihoods.base import MixtureLikelihood, softplus
+from bayesepi.likelihoods.column_scale import ColumnScale
 from bayesepi.likelihoods.layout import SetLayout, require_feasible_exact_work
 from bayesepi.likelihoods.logistic import LogisticLikelihood
 from bayesepi.likelihoods.patterns import distinct, select
@@ -59,6 +60,7 @@ class _JointLikelihood(MixtureLikelihood):
         self._waiting = WaitingTimeLikelihood(window, times, designs)
         self.cells: Cells = self._waiting.cells
         self.terms, self.nuisance = 1 + predictor.terms + self.cells.terms, predictor.effects
+        self.column_scale = ColumnScale([np.ones((1, 1)), predictor.x, *self.cells.designs])
         self._duration = slice(1 + predictor.terms, self.terms)
         self._outcome = np.r_[1 : 1 + predictor.terms, self.terms : self.terms + self.nuisance]
 

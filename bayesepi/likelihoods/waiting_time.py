@@ -9,6 +9,7 @@ import numpy as np
 
 from bayesepi.arrays import Array
 from bayesepi.likelihoods.base import MixtureLikelihood, softplus
+from bayesepi.likelihoods.column_scale import ColumnScale
 from bayesepi.likelihoods.distributions import DISTRIBUTIONS, Distribution, Parameters, Sloped
 from bayesepi.likelihoods.patterns import distinct, select
 from bayesepi.likelihoods.predictor import LinearPredictor
@@ -145,6 +146,7 @@ class WaitingTimeLikelihood(MixtureLikelihood):
         self.cells = Cells(window, times, designs)
         self.terms, self.pointwise_index = self.cells.terms, self.cells.of_row
         self.work = self.cells.size * (self.terms + 30)
+        self.column_scale = ColumnScale(self.cells.designs)
         self._counts = np.bincount(self.pointwise_index).astype(float)
 
     @cached_property
