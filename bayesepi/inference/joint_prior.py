@@ -1,67 +1,113 @@
 """The prior of a whole model: what the user asked for, and the defaults for the rest."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from bayesepi.arrays import Array
 from bayesepi.errors import ModelError, suggestion
+from bayesepi.inference.basis import Basis
+from bayesepi.inference.defaults import correlation_note, default_prior, describe_defaults
 from bayesepi.inference.priors import Prior, density_of, is_proper
 from bayesepi.inference.terms import Term, coefficient_matrix
 
 Priors = Prior | str | Mapping[str, Prior | str] | None
+BasisSource = Basis | Callable[[], Basis] | None
 FLAT = Prior("Flat")
-#: Each set's own intercept, at the centre of the covariates.
+#: Each set's own intercept, at the mean of its covariates.
 SET_INTERCEPT = Prior("Normal", mu=0, sigma=5)
 
 
 class JointPrior:
     """`chosen` has the priors that are not defaults. `name` is "jeffreys", "flat" or None.
 
-    Each prior applies to one *coordinate*: the coefficient itself or, for an intercept with its
-    default prior, the intercept at the centre of the other columns.
+    Each prior applies to one *coordinate*: a chosen one to the coefficient itself, and a default
+    to the combination that the `basis` gives. Finding that takes a pass over the data, so a
+    function may be given instead, to be called when it is first needed. With no basis, the
+    defaults are independent and per unit of each term, as in fits saved in format 1.
     """
 
     def __init__(
-        self, terms: Sequence[Term], chosen: Mapping[str, Prior], name: str | None = None
+        self,
+        terms: Sequence[Term],
+        chosen: Mapping[str, Prior],
+        name: str | None = None,
+        basis: BasisSource = None,
+        apart: Collection[str] = (),
     ) -> None:
+        """The defaults of the terms `apart` do not depend on the other defaults."""
         self.terms, self.chosen, self.name = list(terms), dict(chosen), name
         self.jeffreys = name == "jeffreys"
-        self.priors = [
-            FLAT if name else chosen.get(term.name) or _default(term) for term in self.terms
-        ]
         self.nuisance = FLAT if name else SET_INTERCEPT
-        self.units = np.array([term.unit for term in terms])
-        own_scale = np.array([bool(name) or term.name in chosen for term in terms])
-        #: Turns theta into the coordinates.
-        self.matrix = np.where(
-            own_scale[:, None], coefficient_matrix(terms), np.diag(1 / self.units)
-        )
+        self._basis, self._apart = basis, apart
+        #: Whether each term has its default prior.
+        self.is_default = np.array([not name and term.name not in chosen for term in terms])
 
     @classmethod
-    def resolve(cls, priors: Priors, terms: Sequence[Term]) -> "JointPrior":
-        if priors is None:
-            return cls(terms, {})
+    def resolve(
+        cls, priors: Priors, terms: Sequence[Term], basis: BasisSource = None
+    ) -> "JointPrior":
+        """From a model's `priors` argument."""
         if isinstance(priors, str):
             if priors.lower() not in ("jeffreys", "flat"):
                 hint = suggestion(priors, ["jeffreys", "flat"])
                 raise ModelError(f"There is no prior called {priors!r}. {hint}")
-            return cls(terms, {}, priors.lower())
-        if isinstance(priors, Prior):
-            ratios = [term.name for term in terms if term.scale == "ratio"]
-            if not ratios:
-                raise ModelError(
-                    "One prior for all terms applies to ratios, and this model has none. Give "
-                    f"priors by term, such as {{{terms[0].name!r}: prior}}."
-                )
-            return cls(terms, dict.fromkeys(ratios, priors))
-        if not isinstance(priors, Mapping):
-            raise ModelError(
-                f'`priors` must be "jeffreys", "flat", a be.Prior or a dict of be.Prior by term, '
-                f"not {type(priors).__name__}."
-            )
-        return cls(terms, _by_term(priors, [term.name for term in terms]))
+            return cls(terms, {}, priors.lower(), basis)
+        return cls(terms, _chosen(priors, terms), None, basis)
+
+    def replaced(self, priors: Priors) -> "JointPrior":
+        """The prior that the same model would have with another `priors` argument."""
+        return self.resolve(priors, self.terms, self.basis)
+
+    def rescaled(self, sds: Mapping[str, float]) -> "JointPrior":
+        """With these terms' defaults at other SDs per step. Other terms keep any chosen prior."""
+        changed = [term.name for term in self.terms if sds.get(term.name, term.prior_sd) != term.prior_sd]
+        terms = [replace(term, prior_sd=sds.get(term.name, term.prior_sd)) for term in self.terms]
+        chosen = {name: prior for name, prior in self.chosen.items() if name not in sds}
+        return JointPrior(terms, chosen, None, self.basis, changed)
+
+    @property
+    def basis(self) -> Basis:
+        if not isinstance(self._basis, Basis):
+            self._basis = self._basis() if self._basis else Basis.per_unit(self.terms)
+        return self._basis
+
+    @cached_property
+    def priors(self) -> list[Prior]:
+        """One for each coordinate."""
+        return [
+            FLAT if self.name else self.chosen.get(term.name) or default_prior(term, step)
+            for term, step in zip(self.terms, self.units, strict=True)
+        ]
+
+    @cached_property
+    def units(self) -> Array:
+        """What a coordinate is multiplied by to be standardised."""
+        own = np.array([term.unit for term in self.terms])
+        return own if self.name else np.where(self.is_default, self._root.diagonal(), own)
+
+    @cached_property
+    def matrix(self) -> Array:
+        """Turns theta into the coordinates."""
+        own = coefficient_matrix(self.terms)
+        if self.name:
+            return own
+        defaults = (self._root / self._root.diagonal()[:, None]) @ self.basis.averaging
+        return np.where(self.is_default[:, None], defaults / [t.unit for t in self.terms], own)
+
+    @cached_property
+    def _root(self) -> Array:
+        """A triangular root of the spread, in which a term depends on those placed after it.
+
+        Chosen priors come last, so the rest is the default given those coefficients.
+        """
+        apart = [term.name in self._apart for term in self.terms]
+        order = np.lexsort([apart, ~self.is_default])
+        root = np.empty((len(order), len(order)))
+        root[np.ix_(order, order)] = np.linalg.cholesky(self.basis.spread[np.ix_(order, order)]).T
+        return root
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -132,28 +178,40 @@ class JointPrior:
         return np.hstack([np.linalg.solve(self.matrix, coordinates).T, rest])
 
     def lines(self) -> list[str]:
-        return [f"{name}: {words}" for name, words in self.describe().items()]
+        lines = [f"{name}: {words}" for name, words in self.describe().items()]
+        return [*lines, note] if (note := self.note) else lines
 
     def describe(self) -> dict[str, str]:
+        """Each term's prior in words."""
         if self.name:
             words = "Jeffreys' prior (its mode is Firth's estimate)" if self.jeffreys else "Flat"
             return {"all terms": words}
-        centred = {term.intercept for term in self.terms}
-        lines = {}
-        for term, prior in zip(self.terms, self.priors, strict=True):
-            words = repr(prior)
-            if term.name not in self.chosen:
-                words += ", the default"
-                if term.unit != 1:
-                    words += f": sigma={term.prior_sd:g} per difference of {term.unit:.3g}"
-                if term.name in centred:
-                    words += ", at the mean of the covariates"
-            lines[term.name] = words
-        return lines
+        defaults = describe_defaults(self.terms, self.basis, self.is_default)
+        return {t.name: defaults.get(t.name) or repr(self.chosen[t.name]) for t in self.terms}
+
+    @property
+    def note(self) -> str | None:
+        """What a reader must know of the defaults, beyond each term's line."""
+        return None if self.name else correlation_note(self.terms, self.basis, self.is_default)
 
 
-def _default(term: Term) -> Prior:
-    return Prior("Normal", mu=term.prior_mean / term.unit, sigma=term.prior_sd / term.unit)
+def _chosen(priors: Priors, terms: Sequence[Term]) -> dict[str, Prior]:
+    if priors is None:
+        return {}
+    if isinstance(priors, Prior):
+        ratios = [term.name for term in terms if term.scale == "ratio"]
+        if not ratios:
+            raise ModelError(
+                "One prior for all terms applies to ratios, and this model has none. Give "
+                f"priors by term, such as {{{terms[0].name!r}: prior}}."
+            )
+        return dict.fromkeys(ratios, priors)
+    if not isinstance(priors, Mapping):
+        raise ModelError(
+            f'`priors` must be "jeffreys", "flat", a be.Prior or a dict of be.Prior by term, '
+            f"not {type(priors).__name__}."
+        )
+    return _by_term(priors, [term.name for term in terms])
 
 
 def _by_term(priors: Mapping[str, Prior | str], names: list[str]) -> dict[str, Prior]:

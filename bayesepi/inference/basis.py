@@ -1,0 +1,136 @@
+"""The combinations of coefficients to which the default priors apply.
+
+A prior per SD of each column would crush correlated columns, such as a year and its square, and
+would change with where the years are counted from. So the defaults are put on what each column
+adds to the others, in the comparisons that the design makes.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesepi.arrays import Array
+from bayesepi.inference.comparisons import Comparisons
+from bayesepi.inference.terms import Term
+
+# A variance below this share of a column's own is rounding error.
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Both matrices act on the coefficients with intercepts at the centre: theta over its units."""
+
+    #: Turns them into average effects. `x` in `x * year` becomes its effect in the mean year, and
+    #: an intercept its value at the mean of the analysed rows.
+    averaging: Array
+    #: The covariance of what each column adds, or for a category the square of its step. The
+    #: default prior of the average effects has the inverse as its covariance, times `prior_sd`².
+    spread: Array
+
+    @classmethod
+    def per_unit(cls, terms: Sequence[Term]) -> "Basis":
+        """Independent priors, per unit of each term."""
+        return cls(np.eye(len(terms)), np.diag([term.unit**2 for term in terms]))
+
+
+class Role(NamedTuple):
+    """What one column is to the others."""
+
+    #: The difference between its categories, in its own units, or None if it is continuous.
+    step: float | None
+    #: The columns that take up a change in the origin of its variables.
+    parents: frozenset[int]
+    #: Columns with the same family mix when an origin changes, such as a year and its square.
+    family: object
+
+
+def find_basis(
+    terms: Sequence[Term], x: Array, roles: Sequence[Role], comparisons: Comparisons, kept: Array
+) -> Basis:
+    """`kept` leaves out far-out rows, unless a column varies only through them."""
+    continuous = np.array([role.step is None for role in roles])
+    covariance = comparisons.covariance(x, kept)
+    if not kept.all() and not _all_vary(covariance, continuous, x, comparisons.weights(kept)):
+        kept = np.ones_like(kept)
+        covariance = comparisons.covariance(x, kept)
+    weights, units = comparisons.weights(kept), np.array([term.unit for term in terms])
+
+    # Row j of `residual` makes what column j adds to its parents.
+    residual = np.eye(len(terms))
+    for place, role in enumerate(roles):
+        if parents := sorted(role.parents):
+            residual[place, parents] = -_slopes(covariance, parents, [place])[:, 0]
+    averaging = np.linalg.inv(residual).T
+    averaging[np.abs(averaging) < 1e-14] = 0
+    for place, term in enumerate(terms):
+        if any(other.intercept == term.name for other in terms) and np.ptp(x[place]) == 0:
+            averaging[place] = x @ weights / weights.sum()
+
+    spread = np.diag([(role.step or 0.0) ** 2 for role in roles])
+    if continuous.any():
+        own = residual[continuous]
+        categories = np.flatnonzero(~continuous)
+        own[:, categories] = 0
+        own[:, categories] = -own @ _slopes(covariance, categories, range(len(terms))).T
+        widths = units[continuous] * _rarity(own, x, roles, comparisons, weights)
+        added = own @ covariance @ own.T
+        spread[np.ix_(continuous, continuous)] = _definite(added) * np.outer(widths, widths)
+    return Basis(averaging * units / units[:, None], spread)
+
+
+def _slopes(covariance: Array, given: Sequence[int] | Array, of: Sequence[int] | Array) -> Array:
+    """Regression coefficients, with zero for a column that does not vary."""
+    among, with_them = covariance[np.ix_(given, given)], covariance[np.ix_(given, of)]
+    variance = among.diagonal()
+    scale = 1 / np.sqrt(np.where(variance > 1e-24, variance, np.inf))[:, None]
+    return scale * np.linalg.lstsq(among * scale * scale.T, with_them * scale, _ROUNDING)[0]
+
+
+def _given_categories(covariance: Array, continuous: Array) -> Array:
+    own, others = np.flatnonzero(continuous), np.flatnonzero(~continuous)
+    explained = covariance[np.ix_(own, others)] @ _slopes(covariance, others, own)
+    return covariance[np.ix_(own, own)] - explained
+
+
+def _all_vary(covariance: Array, continuous: Array, x: Array, weights: Array) -> bool:
+    if not continuous.any() or not weights.any():
+        return bool(weights.any())
+    # Variation within sets is judged against all the variation, whose rounding it carries.
+    scale = np.array([np.std(x[place, weights > 0]) for place in np.flatnonzero(continuous)])
+    if (scale < 1e-14).any():
+        return False
+    added = _given_categories(covariance, continuous) / np.outer(scale, scale)
+    return bool(np.linalg.eigvalsh(added)[0] > _ROUNDING)
+
+
+def _definite(covariance: Array) -> Array:
+    variance = np.maximum(covariance.diagonal(), 1e-24)
+    scale = np.sqrt(np.outer(variance, variance))
+    lacking = _ROUNDING - np.linalg.eigvalsh(covariance / scale)[0]
+    return (covariance + covariance.T) / 2 + np.diag(variance) * max(lacking, 0)
+
+
+def _rarity(
+    residual: Array, x: Array, roles: Sequence[Role], comparisons: Comparisons, weights: Array
+) -> Array:
+    """By how much to multiply each continuous column's SD, so that rarity widens no prior.
+
+    The squared mean of a deviation's size, over its mean square, is about the share of rows that
+    carry the variation. A rare dose so gets the SD that it would have if half the people had one,
+    and an ordinary column, whose share is above 0.4, keeps its own.
+    """
+    families = [role.family for role in roles if role.step is None]
+    factors, shares = np.ones(len(families)), weights / weights.sum()
+    for family in dict.fromkeys(families):
+        members = np.array([each == family for each in families])
+        used = np.flatnonzero(residual[members].any(axis=0))
+        columns = residual[np.ix_(members, used)] @ x[used]
+        columns = np.array([comparisons.deviations(column, weights) for column in columns])
+        root = np.linalg.cholesky(_definite((columns * shares) @ columns.T))
+        size = np.linalg.norm(np.linalg.inv(root) @ columns, axis=0)
+        carrying = (size @ shares) ** 2 / len(columns)
+        factors[members] = np.sqrt(max(1, 1 / max(carrying, 1e-12) - 1.5))
+    return factors

@@ -1,0 +1,221 @@
+"""What each column of a model is: a category or continuous, and what it is built on."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from bayesepi.arrays import Array
+from bayesepi.inference.basis import Basis, Role, find_basis
+from bayesepi.inference.comparisons import Comparisons
+from bayesepi.inference.outliers import far_out
+from bayesepi.inference.terms import Term
+
+# Fewer rows than this could agree in a column by chance.
+_FEWEST_ALIKE = 5
+
+
+class Part(Protocol):
+    """One of the factors whose product is a column."""
+
+    @property
+    def label(self) -> str: ...
+
+    @property
+    def variables(self) -> tuple[str, ...]: ...
+
+    @property
+    def is_category(self) -> bool: ...
+
+    @property
+    def is_power(self) -> bool: ...
+
+    def values(self) -> Array: ...
+
+
+class GivenPart(NamedTuple):
+    """A part that a design adds itself, with a value for each row of the likelihood."""
+
+    label: str
+    column: Array
+    is_category: bool = False
+    is_power: bool = False
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return (self.label,)
+
+    def values(self) -> Array:
+        return self.column
+
+
+@dataclass
+class Predictors:
+    """One linear predictor of a model, from which its default priors are worked out."""
+
+    terms: Sequence[Term]
+    #: The standardised columns, as the likelihood has them.
+    x: Array
+    #: What each column is the product of. An intercept has no parts.
+    parts: Sequence[Sequence[Part]]
+    #: The numeric columns of the data that the parts use.
+    numbers: Mapping[str, Array]
+    comparisons: Comparisons
+    #: The data's row for each row of the likelihood, where they differ.
+    rows: Array | None = None
+
+    def basis(self) -> Basis:
+        reader = _Reader(self)
+        return find_basis(self.terms, self.x, reader.roles(), self.comparisons, reader.kept())
+
+
+@dataclass
+class DefaultBasis:
+    """Finds the basis of a whole model when it is called. Other terms get priors per unit."""
+
+    terms: Sequence[Term]
+    predictors: Sequence[Predictors]
+
+    def __call__(self) -> Basis:
+        whole, names = Basis.per_unit(self.terms), [term.name for term in self.terms]
+        for each in self.predictors:
+            if places := [names.index(term.name) for term in each.terms]:
+                own, block = each.basis(), np.ix_(places, places)
+                whole.averaging[block], whole.spread[block] = own.averaging, own.spread
+        return whole
+
+
+class _Reader:
+    """Looks only at the rows that are analysed."""
+
+    def __init__(self, predictors: Predictors) -> None:
+        self.source, self.columns = predictors, predictors.parts
+        self.weights = predictors.comparisons.weights()
+        self.used = self.weights > 0
+        self.parts = {part.label: part for parts in self.columns for part in parts}
+        self.gaps = {label: self._gap(part) for label, part in self.parts.items()}
+        self.steps = [self._step(parts) for parts in self.columns]
+        #: For each column of categories, the rows at the higher of its two values.
+        self.marks = {
+            place: (values := self._column(place)) > values[self.used].min()
+            for place, step in enumerate(self.steps)
+            if step and self.columns[place]
+        }
+
+    def roles(self) -> list[Role]:
+        variables = [frozenset(v for part in parts for v in part.variables) for parts in self.columns]
+        baseline = self._baseline(variables)
+        parents = [
+            set() if place in baseline else self._parents(place, variables) | baseline
+            for place in range(len(self.columns))
+        ]
+        for _ in range(3):  # A parent's parents count too.
+            parents = [own.union(*(parents[other] for other in own)) for own in parents]
+        levels = [frozenset(p.label for p in parts if self.gaps[p.label]) for parts in self.columns]
+        return [
+            Role(step, frozenset(own), tuple(family))
+            for step, own, *family in zip(self.steps, parents, variables, levels, strict=True)
+        ]
+
+    def kept(self) -> Array:
+        """All but the rows that lie far out in some variable."""
+        continuous = [part for label, part in self.parts.items() if not part.is_category]
+        spans = [frozenset(part.variables) for part in continuous]
+        numbers = self.source.numbers
+        # A function of a variable is judged too, unless a change of origin would mix it with others.
+        alone = {p.label: p for p, span in zip(continuous, spans, strict=True) if spans.count(span) == 1}
+        far = np.zeros(len(self.used), dtype=bool)
+        for part in alone.values():
+            far |= self._far(self._values(part))
+        for name in numbers.keys() & (set().union(*spans) - alone.keys()):
+            far |= self._far(self._on_rows(numbers[name]))
+        # Rows that make up a whole category, such as zeros with an indicator, are no accident.
+        for marked in self.marks.values():
+            for level in (marked & self.used, ~marked & self.used):
+                far &= ~(level & far[level].all())
+        return ~far
+
+    def _far(self, values: Array) -> Array:
+        if _gap_of_two(values[self.used]):
+            return np.zeros(len(values), dtype=bool)
+        far, comparisons = far_out(values, self.weights), self.source.comparisons
+        if comparisons.groups is not None and comparisons.groups.any():
+            weights = self.weights * ~far
+            negligible = 1e-7 * np.ptp(values[weights > 0])
+            far |= far_out(comparisons.deviations(values, weights), weights, negligible)
+        return far
+
+    def _gap(self, part: Part) -> float | None:
+        """The difference between the part's two values, unless it is continuous."""
+        if part.is_category:
+            return 1.0
+        numbers = self.source.numbers
+        # The square of a centred year may have just two values.
+        if part.is_power and not all(
+            _gap_of_two(self._on_rows(numbers[name])[self.used])
+            for name in part.variables
+            if name in numbers
+        ):
+            return None
+        values = self._values(part)
+        return _gap_of_two(values[self.used]) or _gap_of_two(
+            values[self.used & ~far_out(values, self.weights)]
+        )
+
+    def _step(self, parts: Sequence[Part]) -> float | None:
+        return math.prod(self.gaps[part.label] or 0.0 for part in parts) or None
+
+    def _parents(self, place: int, variables: list[frozenset[str]]) -> set[int]:
+        continuous, names = self.steps[place] is None, [term.name for term in self.source.terms]
+        found = {
+            other
+            for other, own in enumerate(variables)
+            if own
+            and (own < variables[place] or names[other] == self.source.terms[place].intercept)
+            and (continuous or other in self.marks)
+        }
+        if continuous:
+            values = self._column(place)[self.used]
+            found |= {o for o, marked in self.marks.items() if _switches(marked[self.used], values)}
+        return found
+
+    def _baseline(self, variables: list[frozenset[str]]) -> set[int]:
+        """The levels of a factor that stand in for a missing intercept."""
+        if self.source.comparisons.groups is None and all(variables):
+            for span in dict.fromkeys(variables):
+                levels = {place for place in self.marks if variables[place] == span}
+                if levels and (sum(self._column(p)[self.used] for p in levels) == 1).all():  # type: ignore[union-attr]
+                    return levels
+        return set()
+
+    def _column(self, place: int) -> Array:
+        first, *others = map(self._values, self.columns[place])
+        return math.prod(others, start=first)
+
+    def _values(self, part: Part) -> Array:
+        return part.values() if isinstance(part, GivenPart) else self._on_rows(part.values())
+
+    def _on_rows(self, values: Array) -> Array:
+        return values if self.source.rows is None else values[self.source.rows]
+
+
+def _gap_of_two(values: Array) -> float | None:
+    low, high = values.min(), values.max()
+    if len(np.unique(values[:50])) > 2 or not ((values == low) | (values == high)).all():
+        return None
+    return float(high - low) or 1.0
+
+
+def _switches(marked: Array, values: Array) -> bool:
+    """Whether a category turns a column on, as use does a dose, or marks a stand-in value."""
+    if marked.all() or not marked.any():
+        return False
+    # Most pairs of columns are unrelated, which their first rows show.
+    if all(len(np.unique(values[:200][side[:200]])) > 1 for side in (marked, ~marked)):
+        return False
+    off, on = values[~marked], values[marked]
+    if len(off) >= _FEWEST_ALIKE and np.ptp(off) == 0:
+        return True
+    return len(on) > 1 and np.ptp(on) == 0 and not off.min() <= on[0] <= off.max()
