@@ -16,6 +16,7 @@ from bayesepi.formula.factors import Categories, Evaluated, computing, evaluate,
 from bayesepi.formula.layout import Column, lay_out, term_label
 from bayesepi.formula.matrix import Matrix
 from bayesepi.formula.parsing import Factor, Formula, Product
+from bayesepi.formula.parts import ColumnPart
 from bayesepi.formula.recipe import Recipe, as_numbers
 from bayesepi.formula.recording import describe_data, describe_factor
 from bayesepi.formula.transforms import CURVES
@@ -100,6 +101,19 @@ class Encoding:
 
         marking = {factor: marks(evaluated) for factor, evaluated in self._factors.items()}
         return {c.name: bool(c.factors) and all(map(marking.get, c.factors)) for c in self._layout}
+
+    @property
+    def parts(self) -> list[list[ColumnPart]]:
+        """For each column, the factors whose product it is."""
+        return [
+            [ColumnPart(f, self._factors[f], p) for f, p in zip(c.factors, c.pieces, strict=True)]
+            for c in self._layout
+        ]
+
+    @property
+    def numbers(self) -> dict[str, Array]:
+        """The columns of the data that are read as numbers."""
+        return {name: x for name, x in self._values.items() if isinstance(x, np.ndarray)}
 
     @property
     def knots(self) -> dict[str, list[float]]:

@@ -63,7 +63,9 @@ class JointPrior:
 
     def rescaled(self, sds: Mapping[str, float]) -> "JointPrior":
         """With these terms' defaults at other SDs per step. Other terms keep any chosen prior."""
-        changed = [term.name for term in self.terms if sds.get(term.name, term.prior_sd) != term.prior_sd]
+        changed = [
+            term.name for term in self.terms if sds.get(term.name, term.prior_sd) != term.prior_sd
+        ]
         terms = [replace(term, prior_sd=sds.get(term.name, term.prior_sd)) for term in self.terms]
         chosen = {name: prior for name, prior in self.chosen.items() if name not in sds}
         return JointPrior(terms, chosen, None, self.basis, changed)

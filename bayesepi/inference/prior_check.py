@@ -51,7 +51,9 @@ def check_priors(
 
     size = np.abs(shift)
     if (moved := size > _MOST_SHIFT).any():
-        worst = int(np.argmax(size * (moved & reported.focus if (moved & reported.focus).any() else 1)))
+        worst = int(
+            np.argmax(size * (moved & reported.focus if (moved & reported.focus).any() else 1))
+        )
         others = [name for name in names[moved] if name != names[worst]]
         words = (
             f"{_blamed(prior, parts[worst] * np.sign(shift[worst]))} moved `{names[worst]}` by "

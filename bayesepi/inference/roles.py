@@ -105,7 +105,9 @@ class _Reader:
         }
 
     def roles(self) -> list[Role]:
-        variables = [frozenset(v for part in parts for v in part.variables) for parts in self.columns]
+        variables = [
+            frozenset(v for part in parts for v in part.variables) for parts in self.columns
+        ]
         baseline = self._baseline(variables)
         parents = [
             set() if place in baseline else self._parents(place, variables) | baseline
@@ -124,8 +126,10 @@ class _Reader:
         continuous = [part for label, part in self.parts.items() if not part.is_category]
         spans = [frozenset(part.variables) for part in continuous]
         numbers = self.source.numbers
-        # A function of a variable is judged too, unless a change of origin would mix it with others.
-        alone = {p.label: p for p, span in zip(continuous, spans, strict=True) if spans.count(span) == 1}
+        # A function of a variable is judged too, unless a new origin would mix it with others.
+        alone = {
+            p.label: p for p, span in zip(continuous, spans, strict=True) if spans.count(span) == 1
+        }
         far = np.zeros(len(self.used), dtype=bool)
         for part in alone.values():
             far |= self._far(self._values(part))
