@@ -53,7 +53,11 @@ def _check(node: ast.expr, labels: bool = False, whole: bool = False) -> None:
             pass
         case ast.Constant(value=str()) if labels:
             pass
-        case ast.List(elts=items) | ast.Tuple(elts=items) if labels:
+        case (
+            ast.List(elts=items)
+            | ast.Tuple(elts=items)
+            | ast.Call(func=ast.Name(id="c"), args=items, keywords=[])
+        ) if labels:
             for item in items:
                 _check(item, labels)
         case ast.UnaryOp(operand=operand):

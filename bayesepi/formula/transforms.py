@@ -49,6 +49,7 @@ def formula_functions(counts: Array | None) -> dict[str, Any]:
         **{name: getattr(np, name) for name in _MATHS},
         **{name: _limited(name, function) for name, function in sized.items()},
         "C": Declared,
+        "c": lambda *items: list(items),  # A list, as R writes it.
     }
 
 

@@ -11,6 +11,7 @@ from bayesepi.tables.table import Table, numbered
 # Text with more distinct numbers than this is a numeric column gone wrong, not a set of labels.
 _MOST_NUMERIC_LABELS = 12
 _ANSWERS = {"yes", "no", "true", "false", "y", "n"}
+_IN_FULL = {"y": "yes", "n": "no"}
 
 
 def plain(level: Any) -> Any:
@@ -66,6 +67,8 @@ def match_level(wanted: Any, levels: list[Any]) -> Any:
     found = [level for level in levels if str(level) == text or level == plain(wanted)] or [
         level for level in levels if str(level).strip().casefold() == text.strip().casefold()
     ]
+    if not found and (answer := _IN_FULL.get(text.strip().casefold())):
+        found = [level for level in levels if level == answer]
     return found[0] if found else None
 
 

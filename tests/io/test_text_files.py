@@ -45,7 +45,6 @@ SAVED_AS = {
     "empty rows": CLEAN.replace("\n", "\n\n  \n"),
     "trailing separator": CLEAN.replace("\n", ",\n"),
     "spaces": CLEAN.replace(",", " , ").replace("Odense", '"Odense" '),
-    "letter case": CLEAN.replace("7,yes", "7,YES").replace("3,no", "3,N"),
     "missing spelt out": CLEAN.replace("yes,,", "yes,NA,").replace("47,,", "47,.,"),
     "stata missing": CLEAN.replace("yes,,", "yes,.a,"),
     "whole numbers with a point": CLEAN.replace("61", "61.0"),

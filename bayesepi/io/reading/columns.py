@@ -15,7 +15,7 @@ from bayesepi.io.reading.labels import apply_labels
 from bayesepi.io.reading.numbers import holds_numbers, is_number, parse_numbers, possible_marks
 from bayesepi.io.reading.options import ReadOptions, for_column
 from bayesepi.io.reading.raw import RawTable
-from bayesepi.io.reading.words import parse_words
+from bayesepi.io.reading.words import announce_respelling, parse_words
 from bayesepi.tables.dates import NO_VALUE, as_moments, looks_like_date
 from bayesepi.tables.names import as_list
 
@@ -26,6 +26,7 @@ _NO_AMOUNT = r"\.[a-zA-Z_]|(?i:missing)"
 def interpret(raw: RawTable, options: ReadOptions) -> pd.DataFrame:
     reader = _Interpreter(raw, options)
     table = pd.DataFrame({name: reader.column(name) for name in raw.columns}, copy=False)
+    announce_respelling(reader.respelt)
     table.attrs.update(raw.attrs)
     if reader.value_codes:
         table.attrs["value_codes"] = reader.value_codes
@@ -36,6 +37,7 @@ class _Interpreter:
     def __init__(self, raw: RawTable, options: ReadOptions) -> None:
         self.raw, self.options = raw, options
         self.value_codes: dict[str, dict[str, Any]] = {}
+        self.respelt: dict[str, dict[str, str]] = {}
         self.texts = {
             name: self._cells(name) for name, values in raw.columns.items() if _is_text(values)
         }
@@ -93,7 +95,8 @@ class _Interpreter:
         elif kind == "number":
             values = self._blank_missing(self._numbers(_amounts(cells)), name)
         elif kind is None and name not in self.raw.labels:
-            return parse_words(cells)
+            words, self.respelt[name] = parse_words(cells)
+            return words
         else:
             cells = _amounts(cells) if kind == "date" else cells
             values = cells.spread(cells.distinct).to_pandas()

@@ -1,6 +1,5 @@
 """From a path to a DataFrame: pick the format's reader, then interpret the columns."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,6 +15,7 @@ from bayesepi.io.reading.raw import RawTable
 from bayesepi.io.reading.statistical import read_statistical
 from bayesepi.io.reading.text import read_text
 from bayesepi.io.reading.workbooks import read_workbook
+from bayesepi.io.writing import as_path
 
 FORMATS_OF_OPTION = {
     "separator": ("text",),
@@ -39,9 +39,7 @@ def naming(path: Path) -> Iterator[None]:
 
 def locate(path: object) -> tuple[Path, str]:
     """The path of an existing file or folder, and its format."""
-    if not isinstance(path, str | os.PathLike):
-        raise ModelError(f"The path of a file is needed, not a {type(path).__name__}.")
-    found = Path(path).expanduser()
+    found = as_path(path)
     with naming(found):
         if found.exists():
             return found, detect_format(found)

@@ -5,7 +5,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bayesepi.errors import DataError
+from bayesepi.errors import DataError, warn
 from bayesepi.io.reading.arrow import arrow_to_series
 from bayesepi.io.reading.cells import Cells
 
@@ -100,4 +100,16 @@ def _refuse_rounded(cells: Cells, values: pa.Array) -> None:
             f"`{cells.name}` holds {cells.first(huge)}, which is too large to be exact. If these "
             "are ids, a spreadsheet has rounded them: export them again as text. To keep the "
             'column as it is written, set it to "text" in `column_types`.'
+        )
+
+
+def warn_of_lost_digits(name: str, values: pd.Series, bits: int, storage: str) -> None:
+    """A short kind of number holds whole numbers exactly only up to 2 ** `bits`."""
+    present = values.dropna()
+    if (present.abs() > 2**bits).any() and (present % 1 == 0).all():
+        warn(
+            f"`{name}` is stored as {storage}, which is exact only up to {2**bits:,}, and it "
+            f"reaches {present.abs().max():,.0f}. The file has lost the last digits, so if these "
+            "are ids, different people now share one. Export the column again from its source, as "
+            "text or as a double."
         )

@@ -1,14 +1,17 @@
 """A Parquet file, or a folder of them."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import pyarrow as pa
 
 from bayesepi.errors import DataError, listing
 from bayesepi.io.reading.arrow import arrow_to_series
 from bayesepi.io.reading.formats import damaged, require_within_limit
+from bayesepi.io.reading.numbers import warn_of_lost_digits
 from bayesepi.io.reading.options import ReadOptions
 from bayesepi.io.reading.raw import RawTable, chosen_names
 
@@ -42,9 +45,14 @@ def open_parquet(path: Path) -> Any:
     import pyarrow.dataset as ds
 
     files = [str(file) for file in parquet_files(path)]
-    layout = {"partitioning": "hive", "partition_base_dir": str(path)} if path.is_dir() else {}
+    # Spark's dates would otherwise be counted in nanoseconds, which wrap round after 2262.
+    reading = ds.ParquetReadOptions(coerce_int96_timestamp_unit="us")
+    layout: dict[str, Any] = {"format": ds.ParquetFileFormat(read_options=reading)}
+    if path.is_dir():
+        partitioning = ds.partitioning(_partition_schema(path, files), flavor="hive")
+        layout |= {"partitioning": partitioning, "partition_base_dir": str(path)}
     try:
-        data = ds.dataset(files, format="parquet", **layout)
+        data = ds.dataset(files, **layout)
         schemas = [part.physical_schema for part in data.get_fragments()]
     except (pa.ArrowException, OSError) as error:
         raise damaged(error) from None
@@ -54,7 +62,22 @@ def open_parquet(path: Path) -> Any:
         schema = pa.unify_schemas([data.schema, *schemas], promote_options="permissive")
     except pa.ArrowException as error:
         raise DataError(f"Its columns do not fit together ({error}). Export them again.") from None
-    return ds.dataset(files, schema=schema, format="parquet", **layout)
+    return ds.dataset(files, schema=schema, **layout)
+
+
+def _partition_schema(folder: Path, files: list[str]) -> pa.Schema:
+    """Folders such as year=2020 hold numbers, unless a digit would be lost, as in atc=0101."""
+    values: dict[str, set[str]] = {}
+    for file in files:
+        for part in Path(file).relative_to(folder).parts[:-1]:
+            name, equals, value = part.partition("=")
+            if equals:
+                values.setdefault(unquote(name), set()).add(value)
+    whole = re.compile(r"0|-?[1-9]\d{0,8}|__HIVE_DEFAULT_PARTITION__").fullmatch
+    return pa.schema(
+        (name, pa.int32() if all(map(whole, found)) else pa.string())
+        for name, found in values.items()
+    )
 
 
 def stored_names(data: Any) -> dict[str, str]:
@@ -86,4 +109,7 @@ def read_parquet(path: Path, options: ReadOptions) -> RawTable:
     except (pa.ArrowException, OSError) as error:
         raise damaged(error) from None
     columns = dict(zip(chosen, map(arrow_to_series, table.columns), strict=True))
+    for name, values in columns.items():
+        if values.dtype == "float32":
+            warn_of_lost_digits(name, values, 24, "a 32-bit float")
     return RawTable(columns, digits_stay_text=True, attrs=stored_attrs(data))

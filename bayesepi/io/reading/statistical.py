@@ -1,5 +1,6 @@
 """Stata, SPSS and SAS files, with their value labels and tagged dates."""
 
+import codecs
 import re
 from pathlib import Path
 from typing import Any
@@ -9,9 +10,17 @@ import pandas as pd
 
 from bayesepi.errors import DataError
 from bayesepi.io.reading.formats import damaged, require_within_limit
+from bayesepi.io.reading.numbers import warn_of_lost_digits
 from bayesepi.io.reading.options import ReadOptions
 from bayesepi.io.reading.raw import RawTable, chosen_names
 
+_ICONV_NAMES = {
+    "mac-roman": "macintosh",
+    "mac-latin2": "maccentraleurope",
+    "mac-cyrillic": "maccyrillic",
+    "utf-8-sig": "utf-8",
+    "shift_jis": "shift_jis",
+}
 _DAY = 86_400.0
 _SAS_TIMES = "DATETIME|DATEAMPM|DTDATE|([EB]|IS)8601D[TNXZ]|NLDATM|MDYAMPM"
 _SAS_DAYS = (
@@ -41,7 +50,7 @@ def read_statistical(path: Path, file_format: str, options: ReadOptions) -> RawT
         frame, meta = _read(path, file_format, options)
         labels = meta.variable_value_labels
         if file_format.startswith("SAS"):
-            labels = _catalog_labels(path, meta.variable_to_label, options.encoding)
+            labels = _catalog_labels(path, meta.variable_to_label, _iconv_name(options.encoding))
     except (pyreadstat.ReadstatError, UnicodeDecodeError) as error:
         if isinstance(error, UnicodeDecodeError) or re.search("encoding|character", str(error)):
             raise DataError(
@@ -49,8 +58,13 @@ def read_statistical(path: Path, file_format: str, options: ReadOptions) -> RawT
             ) from None
         raise damaged(error) from None
     for name, storage in meta.readstat_variable_types.items():
+        width = meta.variable_storage_width.get(name, 8)
         if storage == "float" and (frame[name] % 1 > 0).any():
             frame[name] = _as_typed(frame[name])
+        elif storage == "float":
+            warn_of_lost_digits(name, frame[name], 24, "a float")
+        elif storage == "double" and file_format == "SAS" and 3 <= width < 8:
+            warn_of_lost_digits(name, frame[name], 8 * width - 11, f"a number of length {width}")
     columns = {
         name: _dated(frame[name], meta.original_variable_types.get(name) or "", file_format)
         for name in frame
@@ -67,18 +81,26 @@ def _read(path: Path, file_format: str, options: ReadOptions) -> tuple[pd.DataFr
         "SAS": pyreadstat.read_sas7bdat,
         "SAS transport": pyreadstat.read_xport,
     }
-    read = readers[file_format]
-    _, layout = read(str(path), metadataonly=True, encoding=options.encoding)
+    read, encoding = readers[file_format], _iconv_name(options.encoding)
+    _, layout = read(str(path), metadataonly=True, encoding=encoding)
     names = chosen_names(layout.column_names, options)
     rows = layout.number_rows or 0
     if (size := 8 * rows * len(names)) > 8 * path.stat().st_size:  # only compression gives that
         require_within_limit(size, options.max_gigabytes)
     frame, meta = read(
-        str(path), usecols=names, encoding=options.encoding, disable_datetime_conversion=True
+        str(path), usecols=names, encoding=encoding, disable_datetime_conversion=True
     )
     if len(frame) < rows:
         raise damaged(f"{len(frame):,} of its {rows:,} rows are there")
     return frame, meta
+
+
+def _iconv_name(encoding: str | None) -> str | None:
+    """The reader knows encodings by other names than Python's."""
+    if encoding is None:
+        return None
+    name = codecs.lookup(encoding).name
+    return _ICONV_NAMES.get(name, name.replace("iso8859", "iso-8859").replace("_", "-")).upper()
 
 
 def _catalog_labels(path: Path, formats: dict[str, str], encoding: str | None) -> dict[str, Any]:

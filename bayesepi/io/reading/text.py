@@ -12,6 +12,7 @@ from pathlib import Path
 from bayesepi.errors import DataError, warn
 from bayesepi.io.reading.formats import read_unpacked
 from bayesepi.io.reading.grid import gather_columns
+from bayesepi.io.reading.header import is_value
 from bayesepi.io.reading.options import ReadOptions
 from bayesepi.io.reading.raw import RawTable
 from bayesepi.progress import progress_bar
@@ -96,10 +97,14 @@ def _find_separator(text: str) -> str:
 def _rows(content: bytes, separator: str, update: Callable[[float], None]) -> Iterator[list[str]]:
     source = io.BytesIO(content)
     lines = io.TextIOWrapper(source, encoding="utf-8", newline="")
-    number = 0
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+    number = breaks = 0
     try:
-        for row in csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True):
+        for row in reader:
             number += 1
+            if reader.line_num > number + breaks:
+                _refuse_swallowed_rows(row, separator, number + breaks)
+                breaks = reader.line_num - number
             if number % 100_000 == 0:
                 update(source.tell())
             yield row
@@ -108,3 +113,20 @@ def _rows(content: bytes, separator: str, update: Callable[[float], None]) -> It
             f"A quotation mark in row {number + 1:,} is not closed at the end of its field. "
             "Correct it; if this is the last row, the file may be cut short."
         ) from None
+
+
+def _refuse_swallowed_rows(row: list[str], separator: str, line: int) -> None:
+    """Quotation marks that are only text, as in 5", would make one field of the rows between."""
+    broken = [place for place, cell in enumerate(row) if re.search("[\r\n]", cell)]
+    cells = [c if place in broken else c.replace(separator, " ") for place, c in enumerate(row)]
+    lines = [text.split(separator) for text in re.split("[\r\n]+", separator.join(cells))]
+    if len(row) < 2 or any(len(fields) != len(row) for fields in lines):
+        return
+    others = [place for place in range(len(row)) if place not in broken]
+    kinds = [{is_value(fields[p]) for fields in lines if fields[p].strip()} for p in others]
+    if all(len(kind) < 2 for kind in kinds):
+        raise DataError(
+            f"A quotation mark opens a field in line {line:,} and another closes it in line "
+            f"{line + len(lines) - 1:,}, yet each of those lines looks like a row of its own. "
+            "Remove the stray quotes, or save the table as Excel or Parquet."
+        )

@@ -3,6 +3,7 @@
 import pandas as pd
 import pyarrow as pa
 
+from bayesepi.errors import listing, warn
 from bayesepi.io.reading.arrow import arrow_to_series
 from bayesepi.io.reading.cells import Cells
 
@@ -14,11 +15,26 @@ _ANSWER_PAIRS = [
 ]
 
 
-def parse_words(cells: Cells) -> pd.Series:
-    values = cells.distinct
+def parse_words(cells: Cells) -> tuple[pd.Series, dict[str, str]]:
+    """The column, and the answers whose spelling changed."""
+    values, respelt = cells.distinct, {}
     if len(values) <= _MOST_LEVELS:
-        values = pa.array(_one_spelling(values.to_pylist()))
-    return arrow_to_series(cells.spread(values))
+        written = values.to_pylist()
+        read = _one_spelling(written)
+        pairs = zip(written, read, strict=True)
+        respelt = {old: new for old, new in pairs if isinstance(new, str) and new != old}
+        values = pa.array(read)
+    return arrow_to_series(cells.spread(values)), respelt
+
+
+def announce_respelling(respelt: dict[str, dict[str, str]]) -> None:
+    if changed := {name: answers for name, answers in respelt.items() if answers}:
+        old, new = next(iter(next(iter(changed.values())).items()))
+        warn(
+            f"The answers in {listing(changed)} were read in lower case, so `{old}` is now "
+            f'`{new}`: select rows with == "{new}". A formula, `reference` or prior takes either '
+            'spelling. To keep a column as it is written, set it to "text" in `column_types`.'
+        )
 
 
 def _one_spelling(words: list[str]) -> list[str] | list[bool]:
