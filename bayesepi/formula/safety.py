@@ -11,6 +11,7 @@ _BASES = ("poly", "bs", "cr", "cc", "ns", "rcs", "quantile_trends")
 _SIZED = (*_BASES, "quantile_groups")
 _MATHS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "minimum", "maximum")
 FUNCTIONS = ("C", "I", "center", "scale", *_SIZED, *_MATHS)
+_CODINGS = ("contr.treatment", "contr.sum", "contr.helmert", "contr.poly", "contr.diff")
 _CALLABLE = {*FUNCTIONS, "contr.treatment", *(f"np.{name}" for name in _MATHS)}
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.BitAnd, ast.BitOr)
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
@@ -60,6 +61,8 @@ def _check(node: ast.expr, labels: bool = False, whole: bool = False) -> None:
         ) if labels:
             for item in items:
                 _check(item, labels)
+        case ast.Attribute() if labels and ast.unparse(node) in _CODINGS:
+            pass
         case ast.UnaryOp(operand=operand):
             _check(operand)
         case ast.BinOp(op=operator, left=left, right=right) if isinstance(

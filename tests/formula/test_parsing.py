@@ -69,7 +69,7 @@ def test_what_would_not_mean_what_it_says_is_refused(right, message):
 @pytest.mark.parametrize(
     ("right", "terms"),
     [
-        ("(a + b)**2", "a b a:b"),
+        ("(a + b)**2", "a a:b b"),
         ("a * b - a:b", "a b"),
         ("a + (b * c - b)", "a c b:c"),
         ("a + b - 1", "a b"),
