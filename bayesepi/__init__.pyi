@@ -1,13 +1,16 @@
 from . import simulation as simulation
-from .designs.case_crossover import CaseCrossover as CaseCrossover
-from .designs.case_time_control import CaseTimeControl as CaseTimeControl
-from .designs.conditional_logit import ConditionalLogit as ConditionalLogit
-from .designs.cox import Cox as Cox
-from .designs.latent_exposure import LatentExposure as LatentExposure
+from .designs.conditional_logit.design import ConditionalLogit as ConditionalLogit
+from .designs.cox.design import Cox as Cox
+from .designs.crossover.case_crossover import CaseCrossover as CaseCrossover
+from .designs.crossover.case_time_control import CaseTimeControl as CaseTimeControl
+from .designs.latent_exposure.design import LatentExposure as LatentExposure
+from .designs.loading import load as load
 from .designs.logistic import Logistic as Logistic
 from .designs.pairwise_cox import PairwiseCox as PairwiseCox
-from .designs.prior_event_rate_ratio import PriorEventRateRatio as PriorEventRateRatio
-from .designs.waiting_time import WaitingTime as WaitingTime
+from .designs.perr.design import PriorEventRateRatio as PriorEventRateRatio
+from .designs.waiting_time.consistency import check_agreement as check_agreement
+from .designs.waiting_time.consistency import check_balance as check_balance
+from .designs.waiting_time.design import WaitingTime as WaitingTime
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataError as DataError
 from .errors import FallbackWarning as FallbackWarning
@@ -21,11 +24,8 @@ from .registers.exposure import measure_exposure as measure_exposure
 from .registers.periods import build_periods as build_periods
 from .registers.risk_sets import sample_risk_sets as sample_risk_sets
 from .registers.windows import build_windows as build_windows
-from .results.consistency import check_agreement as check_agreement
-from .results.consistency import check_balance as check_balance
 from .results.fit import Fit as Fit
-from .results.fit import load as load
-from .results.loo import compare as compare
+from .results.fit import compare as compare
 from .results.maximum_likelihood import MaximumLikelihood as MaximumLikelihood
 
 __version__: str

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import bayesepi
 
@@ -16,6 +17,10 @@ DESIGNS = {
     for name in EXAMPLES
     if (class_name := name.title().replace("-", "")) in bayesepi.__all__
 }
+
+
+def design_class(name: str) -> Any:
+    return getattr(bayesepi, DESIGNS[name])
 
 
 def model_folder(name: str) -> Path:

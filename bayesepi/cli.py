@@ -138,7 +138,7 @@ def simulate(
 ) -> None:
     """Repeat a published simulation study."""
     with _plain_messages():
-        from bayesepi.results.display import Section, as_text
+        from bayesepi.tables.display import Section, as_text
         from bayesepi.runs.tables import as_csv, as_records
         from bayesepi.simulation import run_published
 

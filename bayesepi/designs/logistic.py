@@ -1,23 +1,26 @@
 """Unmatched case-control studies, and matched ones analysed without conditioning."""
 
 import re
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from bayesepi.arrays import Array
-from bayesepi.designs import replicators
+from bayesepi.core.description import Description
+from bayesepi.core.problem import Problem, Replicator, Units
 from bayesepi.designs.base import Design
-from bayesepi.designs.checks import in_mixed_sets, require_estimable
-from bayesepi.designs.inputs import Inputs
-from bayesepi.designs.naming import reference_notes, terms_of
+from bayesepi.designs.shared.checks import in_mixed_sets, require_estimable
+from bayesepi.designs.shared.inputs import Inputs, Missing
+from bayesepi.designs.shared.naming import reference_notes, terms_of
+from bayesepi.designs.shared.replicators import counting, exposed_rows, quarters
 from bayesepi.errors import DataError, ModelError, warn
 from bayesepi.formula.encoding import Reference
 from bayesepi.formula.parsing import Formula
 from bayesepi.inference.joint_prior import Priors
 from bayesepi.likelihoods.base import ConcaveLikelihood
 from bayesepi.likelihoods.logistic import SetInterceptLikelihood, logistic_likelihood
-from bayesepi.results.study import Replicator, Units
 from bayesepi.tables.table import Table
 
 _BIASED = (
@@ -27,14 +30,55 @@ _BIASED = (
 )
 
 
-class Logistic(Design):
-    """Ordinary logistic regression: a row per person, or per pattern with its `counts`.
+@dataclass(kw_only=True, eq=False, repr=False)
+class LogisticProblem(Problem):
+    x: Array
+    is_case: Array
+    counts: Array | None
+    sets: Array | None
 
-    `strata` gives each set an intercept of its own, which is biased and kept for comparison. To
-    break the matching instead, put `quantile_groups(time, 5)` in the formula.
+    def replicator(self) -> Replicator:
+        x, y, counts, sets = self.x, self.is_case, self.counts, self.sets
+        column, name = x[self.description.place(self.exposure)], self.exposure
+        people = np.ones(len(y), dtype=int) if counts is None else counts.astype(int)
+        exposed, label = exposed_rows(column, name)
+        groups = {"": np.ones(len(y), dtype=bool), label: exposed, **quarters(column, name)}
+
+        def draw(theta: Array, rng: np.random.Generator) -> Array:
+            eta = theta[: len(x)] @ x + (0 if sets is None else theta[len(x) :][sets])
+            return rng.binomial(people, expit(eta))
+
+        return counting(groups, "cases", y * people, draw)
+
+
+class Logistic(Design, name="logistic"):
+    """Ordinary logistic regression, for unmatched case-control and cohort studies.
+
+    Parameters
+    ----------
+    formula : str
+        The outcome and the terms, as in "case ~ exposed + age". The first term is the exposure.
+    data : DataFrame
+        A row per person, or per pattern of values with its `counts`.
+    strata : str, optional
+        Gives each matched set an intercept of its own, which is biased and kept for comparison.
+        To break the matching instead, put `quantile_groups(time, 5)` in the formula.
+    counts : str, optional
+        The column that says how many people a row stands for.
+    priors : Prior, dict, "jeffreys" or "flat", optional
+        One prior for every ratio, or priors by term. The defaults are weakly informative.
+    reference : dict, optional
+        The reference level of each factor, as in `{"dose": "none"}`.
+    missing : {"raise", "drop"}, default "raise"
+        Whether a missing value is an error, or its row is left out and counted in the attrition.
+
+    Examples
+    --------
+    >>> data = pd.DataFrame({"case": [1, 1, 0, 0], "exposed": [1, 0, 1, 0], "n": [20, 80, 10, 90]})
+    >>> result = be.Logistic("case ~ exposed", data, counts="n").fit_mle()
+    >>> print(result.summary().loc["exposed", "mle"].round(2))
+    2.25
     """
-
-    _name = "logistic"
 
     def __init__(
         self,
@@ -45,7 +89,7 @@ class Logistic(Design):
         counts: str | None = None,
         priors: Priors = None,
         reference: Reference = None,
-        missing: str = "raise",
+        missing: Missing = "raise",
     ) -> None:
         inputs = Inputs(formula, data, {"strata": strata, "counts": counts}, reference, missing)
         table = inputs.table
@@ -75,24 +119,28 @@ class Logistic(Design):
             units = "a set that is left out has no intercept to be predicted from"
             notes.append(_BIASED)
             warn(_BIASED)
-        self._arrays = matrix.x, y, weights, sets
-        self._assemble(
-            table,
-            likelihood,
-            terms,
-            priors,
-            units=units,
-            outcome=[y] if weights is None else [y, weights],
+        description = Description(
+            self._name,
             title="Logistic regression" + (" with an intercept per set" if strata else ""),
             formula=formula,
             ratio="odds ratio",
+            terms=terms,
             focus=encoding.first or ["Intercept"],
+            attrition=table.attrition.steps,
             notes=notes,
         )
-
-    def _replicator(self) -> Replicator:
-        name = self._exposure
-        return replicators.for_rows(*self._arrays, self.terms.index(name), name)
+        problem = LogisticProblem(
+            description=description,
+            likelihood=likelihood,
+            table=table,
+            outcome=[y] if weights is None else [y, weights],
+            units=units,
+            x=matrix.x,
+            is_case=y,
+            counts=weights,
+            sets=sets,
+        )
+        super().__init__(problem, priors)
 
 
 def _frequencies(table: Table, counts: str | None) -> Array | None:

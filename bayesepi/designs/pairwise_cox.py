@@ -1,4 +1,4 @@
-"""Pairwise Cox: a person's periods, or paired organs, race each other to the event."""
+"""Pairwise Cox: which of a person's periods, or paired organs, has the event first."""
 
 from dataclasses import replace
 
@@ -6,28 +6,56 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.arrays import Array
-from bayesepi.designs import follow_up, replicators
+from bayesepi.core.description import Description
 from bayesepi.designs.base import Design
-from bayesepi.designs.inputs import Inputs
-from bayesepi.designs.naming import TIE_RULES, reference_notes, terms_of
-from bayesepi.designs.races import WithinPersonSets
+from bayesepi.designs.shared import follow_up
+from bayesepi.designs.shared.inputs import Inputs, Missing, Ties
+from bayesepi.designs.shared.naming import TIE_RULES, reference_notes, terms_of
+from bayesepi.designs.shared.within_person_sets import WithinPersonSets
 from bayesepi.errors import ModelError, require_choice, require_flag
 from bayesepi.formula.encoding import Reference
 from bayesepi.formula.parsing import column_factor
 from bayesepi.inference.joint_prior import Priors
 from bayesepi.inference.terms import Term
-from bayesepi.results.study import Replicator
 
 
-class PairwiseCox(Design):
-    """Cox regression within people: a row per person and period, or per interval with `start`.
+class PairwiseCox(Design, name="pairwise-cox"):
+    """Cox regression within people, whose periods or paired organs are compared with each other.
 
-    `time` runs from each period's own start. `period` adds an effect for each later period, and
-    `period_trend` lets it change with time. Leave `period` out for paired organs. For an effect
-    that differs by period, or of something constant within people, write `x:period`.
+    For an effect that differs by period, or of something constant within people, write `x:period`.
+
+    Parameters
+    ----------
+    formula : str
+        The outcome and the terms, as in "event ~ on_treatment". The first term is the exposure.
+    data : DataFrame
+        A row per person and period, or per interval with `start`.
+    person : str
+        The column that says whose row it is.
+    time : str
+        The column of times at which rows end, measured from each period's own start.
+    period : str, optional
+        The column of periods. Each later one gets an effect. Leave it out for paired organs.
+    start : str, optional
+        The column of times at which rows begin, if a period has several intervals.
+    period_trend : bool, default False
+        Whether a period's effect may change with time.
+    ties : {"exact", "efron", "breslow"}, default "exact"
+        The rule for a person's events at the same time.
+    priors : Prior, dict, "jeffreys" or "flat", optional
+        One prior for every ratio, or priors by term. The defaults are weakly informative.
+    reference : dict, optional
+        The reference level of each factor, as in `{"dose": "none"}`.
+    missing : {"raise", "drop"}, default "raise"
+        Whether a missing value is an error, or its row is left out and counted in the attrition.
+
+    Examples
+    --------
+    >>> data = be.simulation.two_period_study(people=500, random_seed=1)
+    >>> columns = {"person": "person", "time": "time", "period": "period"}
+    >>> be.PairwiseCox("event ~ on_treatment", data, **columns).terms
+    ['on_treatment', 'period[study]']
     """
-
-    _name = "pairwise-cox"
 
     def __init__(
         self,
@@ -39,10 +67,10 @@ class PairwiseCox(Design):
         period: str | None = None,
         start: str | None = None,
         period_trend: bool = False,
-        ties: str = "exact",
+        ties: Ties = "exact",
         priors: Priors = None,
         reference: Reference = None,
-        missing: str = "raise",
+        missing: Missing = "raise",
     ) -> None:
         require_choice("ties", ties, TIE_RULES)
         require_flag("period_trend", period_trend)
@@ -73,31 +101,24 @@ class PairwiseCox(Design):
         matrix = encoding.matrix()
         renamed = {f"{period}[{level}]": f"period[{level}]" for level in later}
         terms = [replace(term, name=renamed.get(term.name, term.name)) for term in terms_of(matrix)]
-        self._races = races = WithinPersonSets(stop, event, entry, people)
-        x = matrix.x.take(races.rows, axis=1)
+        within = WithinPersonSets(stop, event, entry, people)
+        x = matrix.x.take(within.rows, axis=1)
         if period_trend:
             places = [matrix.names.index(name) for name in renamed]
-            x, terms = _with_trends(x, terms, places, stop[event], races.times)
-        likelihood = races.likelihood(x, ties, table, person, terms)
-        self._assemble(
-            table,
-            likelihood,
-            terms,
-            priors,
-            units=races.units,
-            outcome=[event, stop, people, list(TIE_RULES).index(ties)],
+            x, terms = _with_trends(x, terms, places, stop[event], within.times)
+        likelihood = within.likelihood(x, ties, table, person, terms)
+        description = Description(
+            self._name,
             title="Pairwise Cox regression",
             formula=formula,
             ratio="hazard ratio",
+            terms=terms,
             focus=[renamed.get(name, name) for name in encoding.first],
+            attrition=table.attrition.steps,
             notes=notes + reference_notes(encoding),
         )
-
-    def _replicator(self) -> Replicator:
-        name = self._exposure
-        return replicators.for_sets(
-            *self._races.arrays, self.terms.index(name), name, "first events"
-        )
+        outcome = [event, stop, people, list(TIE_RULES).index(ties)]
+        super().__init__(within.problem(description, likelihood, table, outcome, x), priors)
 
 
 def _add_periods(

@@ -1,1 +1,1 @@
-"""What a fit can tell, show and store. Internal."""
+"""What users hold: thin faces over `analysis` and `output`."""

@@ -7,11 +7,13 @@ from pathlib import Path
 
 import pandas as pd
 
+from bayesepi.analysis.sensitivity import adopt_panel
 from bayesepi.errors import DataError, ModelError, listing, warn
 from bayesepi.io.writing import replacing
+from bayesepi.output.masking import masked, masked_summary
 from bayesepi.results.fit import Fit
-from bayesepi.results.masking import masked, masked_summary
 from bayesepi.results.maximum_likelihood import MaximumLikelihood
+from bayesepi.results.result import estimates_of
 from bayesepi.runs.spec import Spec
 from bayesepi.runs.tables import as_csv, as_records
 
@@ -43,9 +45,7 @@ class Run:
             return cls(spec, model.fit_mle(firth), asked)
         fit = model.fit(**spec.fit)
         if spec.sensitivity:
-            # The spec's panel stands in for the standard one, in the report and the saved fit too.
-            panel = fit.prior_sensitivity(spec.sensitivity)
-            asked["prior_sensitivity"] = fit._kept["sensitivity"] = panel
+            asked["prior_sensitivity"] = adopt_panel(estimates_of(fit), spec.sensitivity)
         return cls(spec, fit, asked)
 
     @property
@@ -53,7 +53,7 @@ class Run:
         result = self.result
         if isinstance(result, Fit):
             return {"method": result.method, "fallback": result.fallback}
-        return {"method": result._name}
+        return {"method": estimates_of(result).name}
 
     def render(self, form: str) -> str:
         result = self.result
@@ -63,9 +63,9 @@ class Run:
             return "\n\n".join(map(repr, [result, *self.asked.values()])) + "\n"
         tables = {"summary": result.summary(), "attrition": result.attrition, **self.asked}
         content = {
-            "design": result._description.design,
+            "design": estimates_of(result).description.design,
             **self._stamp,
-            "warnings": result._alerts(),
+            "warnings": estimates_of(result).alerts(),
         }
         if isinstance(result, Fit):
             tables["checks"], content["random_seed"] = result.checks, result.random_seed  # type: ignore[assignment]

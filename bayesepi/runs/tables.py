@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayesepi.results.display import flattened
+from bayesepi.tables.display import flattened
 
 # A spreadsheet runs a cell that starts like a formula; a leading apostrophe keeps it text.
 _ACTIVE = re.compile(r"\s*[=+\-@]|[\t\r]")

@@ -9,12 +9,12 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import brentq
 
 from bayesepi.arrays import Array
-from bayesepi.designs.prior_event_rate_ratio import PriorEventRateRatio
+from bayesepi.core.maximum_estimates import MaximumEstimates
+from bayesepi.designs.perr.periods import TwoPeriods
 from bayesepi.errors import ModelError, require_between
-from bayesepi.results.display import noted
+from bayesepi.tables.display import noted
 
 _STEPS = 400
 _WIDEST = 15.0
@@ -69,16 +69,17 @@ def _survival(times: Array, event: Array, grid: Array, side: str) -> Array:
 
 
 def bias_table(
-    model: PriorEventRateRatio,
+    periods: TwoPeriods,
+    mle: MaximumEstimates,
     hidden_ratios: Sequence[float],
     shares: Sequence[tuple[float, float]],
 ) -> pd.DataFrame:
-    if model._method != "original":
+    if periods.within:
         raise ModelError(
             'The bias table is for method="original". PERR-ALT is not biased by a hidden covariate '
             "that stays the same."
         )
-    if model._arm.max() > 1 or model._modifiers:
+    if periods.arm.max() > 1 or periods.modifiers:
         raise ModelError(
             "The bias table needs one treated arm, with no interactions. Fit that model."
         )
@@ -90,12 +91,12 @@ def bias_table(
         raise ModelError(
             "`shares` must be pairs from 0 to 1, such as [(0.3, 0.7)]: untreated, treated."
         )
-    name = model._exposure
-    summary = model._mle().summary()
+    name = mle.description.focus[0]
+    summary = mle.summary()
     observed = np.log(summary.loc[name].iloc[:3].to_numpy(float))
     prior, study = (
-        _Period(model._times[rows], model._event[rows], model._arm[rows] > 0)
-        for rows in (~model._later, model._later)
+        _Period(periods.times[rows], periods.event[rows], periods.arm[rows] > 0)
+        for rows in (~periods.later, periods.later)
     )
     rows = []
     for hidden, pair in product(np.atleast_1d(hidden_ratios).tolist(), shares):
@@ -117,6 +118,8 @@ def bias_table(
 def _true_effect(
     study: _Period, wanted: float, hidden: float, shares: tuple[float, float]
 ) -> float:
+    from scipy.optimize import brentq
+
     def gap(effect: float) -> float:
         return study.limit(effect, hidden, shares) - wanted
 

@@ -7,10 +7,13 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from bayesepi.arrays import Array
-from bayesepi.designs.cox import Cox
-from bayesepi.designs.prior_event_rate_ratio import PriorEventRateRatio
+from bayesepi.core.maximum_estimates import MaximumEstimates
+from bayesepi.designs.base import problem_of
+from bayesepi.designs.cox.design import Cox
+from bayesepi.designs.perr.periods import TwoPeriods
 from bayesepi.errors import require_between
-from bayesepi.results.display import Displayed, Section
+from bayesepi.results.maximum_likelihood import MaximumLikelihood
+from bayesepi.tables.display import Displayed, Section
 
 _SENTENCES = {
     "not valid": "Censoring in the prior period differs by group, so the test is not valid.",
@@ -38,32 +41,36 @@ class HiddenConfoundingTest(Displayed):
         ]
 
 
-def two_step_test(model: PriorEventRateRatio, level: float) -> HiddenConfoundingTest:
+def two_step_test(periods: TwoPeriods, focus: list[str], level: float) -> HiddenConfoundingTest:
     require_between("level", level, 0, 1)
-    event = model._event[~model._later]
-    rows = {"censoring": _effect_of_arm(model, ~event), "events": _effect_of_arm(model, event)}
+    event = periods.event[~periods.later]
+    rows = {
+        "censoring": _effect_of_arm(periods, focus, ~event),
+        "events": _effect_of_arm(periods, focus, event),
+    }
     table = pd.DataFrame.from_dict(rows, "index", columns=["ratio", "lower", "upper", "p_value"])
     censoring, events = table["p_value"] < level
     verdict = "not valid" if censoring else "hidden confounding" if events else "no evidence"
     return HiddenConfoundingTest(verdict, table.rename_axis("outcome"))
 
 
-def _effect_of_arm(model: PriorEventRateRatio, outcome: Array) -> list[float]:
+def _effect_of_arm(periods: TwoPeriods, focus: list[str], outcome: Array) -> list[float]:
     """Adjusted for the covariates. With several treated arms, there is only a joint p-value."""
-    prior, matrix, focus = ~model._later, model._matrix, model._study.description.focus
+    prior, matrix = ~periods.later, periods.matrix
     # With its interactions in the model, the arm would be tested only where they are zero.
     columns = {
         f"x{place}": row[prior]
         for place, (name, row) in enumerate(zip(matrix.names, matrix.x, strict=True))
-        if np.ptp(row[prior]) > 0 and name not in model._modifiers
+        if np.ptp(row[prior]) > 0 and name not in periods.modifiers
     }
     arms = [f"x{matrix.names.index(name)}" for name in focus]
-    times = model._times[prior]
+    times = periods.times[prior]
     # Nobody was censored, or only when no other arm was left to compare with.
-    if not outcome.any() or len(np.unique(model._arm[prior][times >= times[outcome].min()])) < 2:
+    if not outcome.any() or len(np.unique(periods.arm[prior][times >= times[outcome].min()])) < 2:
         return [np.nan] * 4
     frame = pd.DataFrame({"outcome": outcome, "time": times, **columns})
-    result = Cox(f"outcome ~ {' + '.join(columns)}", frame, time="time")._mle()
+    model = Cox(f"outcome ~ {' + '.join(columns)}", frame, time="time")
+    result = MaximumLikelihood(MaximumEstimates.of(problem_of(model)))
     coef = result.coef[arms]
     if np.isfinite(coef).all():
         p_value = chdtrc(len(arms), coef @ np.linalg.solve(result.cov.loc[arms, arms], coef))

@@ -1,41 +1,42 @@
 """PERR beside the analyses that it improves on, and those that improve on it."""
 
+from collections.abc import Callable
+from typing import Literal
+
 import pandas as pd
 
+from bayesepi.core.problem import Problem
 from bayesepi.designs.base import Design
-from bayesepi.designs.comparison import Analysis, side_by_side
-from bayesepi.designs.cox import Cox
+from bayesepi.designs.cox.design import Cox
 from bayesepi.designs.pairwise_cox import PairwiseCox
-from bayesepi.designs.prior_event_rate_ratio import PriorEventRateRatio
+from bayesepi.designs.perr.periods import TwoPeriods
+from bayesepi.designs.shared.comparison import Analysis, side_by_side
 from bayesepi.errors import require_between
 
 
-def compare_perr_methods(model: PriorEventRateRatio, prob: float) -> pd.DataFrame:
+def compare_perr_methods(
+    perr: Callable[[Literal["original", "alt"]], Design],
+    periods: TwoPeriods,
+    problem: Problem,
+    counts: pd.DataFrame,
+    prob: float,
+) -> pd.DataFrame:
     require_between("prob", prob, 0, 1)
-    inputs, roles, name = model._inputs, model._roles, model._exposure
-
-    def perr(method: str) -> Design:
-        if method == model._method:
-            return model
-        formula, frame = inputs.formula.text, inputs.table.frame()
-        return PriorEventRateRatio(
-            formula, frame, method=method, reference=inputs.reference, **roles
-        )
-
+    name = problem.exposure
     # Pairwise Cox takes treatment as it happened: only in the study period.
-    plain = pd.DataFrame({"event": model._event, "time": model._times, "person": model._people})
-    plain = plain.assign(period=model._later, arm=model._arm * model._later)
+    plain = pd.DataFrame({"event": periods.event, "time": periods.times, "person": periods.people})
+    plain = plain.assign(period=periods.later, arm=periods.arm * periods.later)
 
     def pairwise() -> Design:
         return PairwiseCox("event ~ C(arm)", plain, person="person", time="time", period="period")
 
     analyses = {
-        "Cox": Analysis(lambda: Cox("event ~ C(arm)", plain[model._later], time="time"), "arm[1]"),
+        "Cox": Analysis(lambda: Cox("event ~ C(arm)", plain[periods.later], time="time"), "arm[1]"),
         "PERR": Analysis(lambda: perr("original"), name),
         "PERR-ALT": Analysis(lambda: perr("alt"), name),
         "pairwise Cox": Analysis(pairwise, "arm[1]"),
     }
-    events = model.event_counts()["events"]
+    events = counts["events"]
     notes = [
         f"Hazard ratios for `{name}`, with Wald limits (sandwich for PERR). Cox is the study "
         "period alone, unadjusted. Pairwise Cox is without the covariates, and equals PERR-ALT if "

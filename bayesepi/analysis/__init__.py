@@ -1,0 +1,1 @@
+"""Functions of estimates: ratios, tests, sensitivity, cross-validation and checks."""

@@ -1,0 +1,92 @@
+"""A fit as ArviZ wants it, and the diagnosis that ArviZ makes from it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesepi.analysis.loo import UnitValues
+from bayesepi.arrays import Array
+from bayesepi.core.posterior_estimates import PosteriorEstimates
+from bayesepi.errors import quiet_dependencies
+from bayesepi.tables.display import noted
+
+# Draws times units, which is 200 MB.
+_MOST_POINTWISE = 25_000_000
+_SENSITIVE = 0.05
+
+
+def build_idata(fit: PosteriorEstimates, pointwise: bool = True) -> xr.DataTree:
+    description, sample = fit.description, fit.sample
+    terms = len(description.terms)
+    posterior = {"coef": (fit.draws.to_numpy(), "term")}
+    if sample.flat.shape[1] > terms:
+        posterior["set_intercept"] = sample.flat[:, terms:], "set"
+    groups = {
+        "posterior": _group(fit, posterior).assign_coords(term=description.names.to_numpy(object)),
+        "log_prior": _group(fit, {"coef": (fit.log_prior, "")}),
+    }
+    if sample.stats:
+        stats = {name: (values.ravel(), "") for name, values in sample.stats.items()}
+        groups["sample_stats"] = _group(fit, stats)
+    if pointwise and fit.problem is not None and not isinstance(fit.problem.units, str):
+        units = UnitValues(fit.problem)
+        if units.counts.sum() * len(sample.flat) <= _MOST_POINTWISE:
+            values = units.at(sample.flat)
+            # ArviZ cannot take a unit whose log-likelihood is the same at every draw.
+            varies = np.ptp(values, axis=1) > 1e-12
+            each = np.repeat(units.pattern, units.counts.astype(int))
+            groups["log_likelihood"] = _group(
+                fit, {"outcome": (values[each[varies[each]]].T, "unit")}
+            )
+    tree = xr.DataTree.from_dict(groups)
+    tree.attrs.update(method=fit.method, fallback=fit.sample.fallback or "")
+    return tree
+
+
+def _group(fit: PosteriorEstimates, variables: dict[str, tuple[Array, str]]) -> xr.Dataset:
+    chains, draws = fit.sample.theta.shape[:2]
+    return xr.Dataset(
+        {
+            name: (
+                ["chain", "draw", dim][: values.ndim + 1],
+                values.reshape(chains, draws, *values.shape[1:]),
+            )
+            for name, (values, dim) in variables.items()
+        },
+        coords={"chain": np.arange(chains), "draw": np.arange(draws)},
+    )
+
+
+def power_scaling(fit: PosteriorEstimates) -> pd.DataFrame:
+    return fit.keep("power", lambda: _power_scaling(fit))
+
+
+def _power_scaling(fit: PosteriorEstimates) -> pd.DataFrame:
+    fit.require_draws("Power-scaling")
+    tree = build_idata(fit, pointwise=False)
+    totals = {
+        "prior": fit.log_prior,
+        "likelihood": fit.sample.log_density.ravel() - fit.log_prior,
+    }
+    # Repeated draws tie in the tail, which ArviZ's smoothing cannot take.
+    nudge = np.linspace(0, 1e-9, len(fit.log_prior))
+    for name, total in totals.items():
+        tree[f"log_{name}"] = _group(fit, {"total": (total - total.mean() + nudge, "")})
+    table = pd.DataFrame({name: _sensitivity(tree, name) for name in totals}, fit.description.names)
+    prior, likelihood = (table >= _SENSITIVE).to_numpy().T
+    verdicts = np.where(likelihood, "prior and data may conflict", "strong prior, weak data")
+    table["diagnosis"] = np.where(prior, verdicts, "the data dominate")
+    words = (
+        "How far each posterior moves when the prior or the likelihood is raised to a power; "
+        f"from {_SENSITIVE} it is sensitive."
+    )
+    return noted(table, [words, fit.caveat])
+
+
+def _sensitivity(tree: Any, group: str) -> Array:
+    with quiet_dependencies(), np.errstate(all="ignore"):
+        from arviz_stats import psense
+
+        return psense(tree, var_names=["coef"], group=group)["coef"].to_numpy()

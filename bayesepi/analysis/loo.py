@@ -1,0 +1,175 @@
+"""Leave-one-out cross-validation by matched set or person, and comparing fits by it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayesepi.arrays import Array
+from bayesepi.core.posterior_estimates import PosteriorEstimates
+from bayesepi.core.problem import Problem
+from bayesepi.errors import ModelError, count_of, listing, warn
+from bayesepi.inference.checks import MAX_PARETO_K, smooth_weights
+from bayesepi.likelihoods.patterns import distinct
+from bayesepi.progress import progress_bar
+from bayesepi.tables.display import Displayed, Section, noted
+
+# Draws times units that are held in memory at once.
+_CELLS = 50_000_000
+
+
+@dataclass(repr=False, eq=False)
+class Loo(Displayed):
+    """`elpd_i` and `pareto_k` have a value for every unit; one without information has k = 0."""
+
+    elpd: float
+    se: float
+    #: The effective number of parameters.
+    p: float
+    elpd_i: Array
+    pareto_k: Array
+    #: What was left out: "set" or "person".
+    unit: str
+    uninformative: int
+    #: How many units each value stands for.
+    counts: Array
+    fingerprint: dict[str, str]
+
+    @property
+    def warning(self) -> str | None:
+        unreliable = int(self.counts[self.pareto_k > MAX_PARETO_K].sum())
+        if not unreliable:
+            return None
+        return (
+            f"The estimate is unreliable for {count_of(unreliable, self.unit)}, whose Pareto k is "
+            f"above {MAX_PARETO_K}: each one changes the posterior a great deal. Treat elpd as "
+            "rough."
+        )
+
+    def _sections(self) -> list[Section]:
+        lines = [
+            f"elpd {self.elpd:,.1f} (SE {self.se:,.1f}), effective parameters {self.p:.1f}",
+            f"Units: {self.counts.sum():,.0f}, of which {self.uninformative:,} carry no "
+            "information.",
+            self.warning or f"Every Pareto k is below {MAX_PARETO_K}.",
+        ]
+        return [Section(f"Leave-one-out cross-validation by {self.unit}", lines)]
+
+
+class UnitValues:
+    """The log-likelihood of each distinct unit. `pattern` says which one each unit is."""
+
+    def __init__(self, problem: Problem) -> None:
+        units, place = problem.units, problem.likelihood.pointwise_index
+        if isinstance(units, str):
+            raise ModelError(f"Leave-one-out cross-validation is not valid here: {units}.")
+        self.name, self._likelihood = units.name, problem.likelihood
+        owner = np.arange(len(place)) if units.owner is None else units.owner
+        shape = (
+            units.size or len(place),
+            len(problem.likelihood.pointwise(problem.likelihood.start)),
+        )
+        sums = sparse.csr_array((np.ones(len(place)), (owner, place)), shape=shape)
+        tags = np.random.default_rng(0).integers(2**40, size=(shape[1], 2)).astype(float)
+        example, self.pattern = distinct((sums @ tags).T, always=True)
+        self._sums, self.size = sums[example], len(example)
+        self.counts = np.ones(shape[0]) if units.counts is None else units.counts
+
+    def at(self, draws: Array, which: slice = slice(None)) -> Array:
+        """Distinct units by draws."""
+        sums = self._sums[which]
+        values = np.empty((sums.shape[0], len(draws)))
+        for index, theta in enumerate(draws):
+            values[:, index] = sums @ self._likelihood.pointwise(theta)
+        return values
+
+
+def leave_one_out(fit: PosteriorEstimates) -> Loo:
+    return fit.keep("loo", lambda: _leave_each_out(fit))
+
+
+def _leave_each_out(fit: PosteriorEstimates) -> Loo:
+    problem = fit.require_problem("Cross-validation that was not run before saving")
+    units = UnitValues(problem)
+    fit.require_draws("Cross-validation")
+    draws = fit.points(max(1000, _CELLS // units.size))
+    found, batch = np.zeros((4, units.size)), _CELLS // len(draws)
+    with progress_bar("Leaving out", units.size, None if units.size > 5000 else False) as show:
+        for start in range(0, units.size, batch):
+            for index, values in enumerate(units.at(draws, slice(start, start + batch)), start):
+                found[:, index] = _leave_out(values)
+                if index % 500 == 0:
+                    show(index)
+    elpd, within, k, idle = found[:, units.pattern]
+    total, se = _total(elpd, units.counts)
+    effective = float((within - elpd) @ units.counts)
+    result = Loo(
+        total,
+        se,
+        effective,
+        elpd,
+        k,
+        units.name,
+        int(idle @ units.counts),
+        units.counts,
+        problem.fingerprint(),
+    )
+    if result.warning:
+        warn(result.warning)
+    return result
+
+
+def _leave_out(values: Array) -> tuple[float, float, float, bool]:
+    """One unit's predictive density without and with itself, its Pareto k, and if it is idle."""
+    top = values.max()
+    if top - values.min() < 1e-12:
+        return top, top, 0.0, True
+    weights, k = smooth_weights(-values)
+    density = np.exp(values - top)
+    return top + np.log(weights @ density), top + np.log(density.mean()), k, False
+
+
+def _total(values: Array, counts: Array) -> tuple[float, float]:
+    total = values @ counts
+    return float(total), float(np.sqrt((values - total / counts.sum()) ** 2 @ counts))
+
+
+def compare(fits: Mapping[str, PosteriorEstimates]) -> pd.DataFrame:
+    results = {name: leave_one_out(fit) for name, fit in fits.items()}
+    names = sorted(results, key=lambda name: -results[name].elpd)
+    for place, name in enumerate(names):
+        for other in names[:place]:
+            _require_same_data(name, results[name], other, results[other])
+    best, rows = results[names[0]], []
+    for rank, name in enumerate(names):
+        loo = results[name]
+        difference = _total(loo.elpd_i - best.elpd_i, loo.counts)
+        rows.append((name, rank + 1, loo.elpd, loo.se, loo.p, *difference, loo.pareto_k.max()))
+    columns = ["model", "rank", "elpd", "se", "p", "elpd_diff", "se_diff", "max_pareto_k"]
+    table = pd.DataFrame(rows, columns=columns).set_index("model")
+    close = table.index[1:][(-table["elpd_diff"] < np.maximum(2 * table["se_diff"], 4))[1:]]
+    verdict = f"`{names[0]}` predicts best" + (
+        f", but not clearly better than {listing(close)}." if len(close) else "."
+    )
+    caveats = [
+        f"`{name}`: {w}"
+        for name in names
+        for w in (results[name].warning, fits[name].sample.fallback)
+        if w
+    ]
+    return noted(
+        table, [f"{verdict} Prediction does not say which confounders to adjust for.", *caveats]
+    )
+
+
+def _require_same_data(name: str, loo: Loo, other_name: str, other: Loo) -> None:
+    ours, theirs = loo.fingerprint, other.fingerprint
+    differing = [key for key in ours if theirs.get(key, ours[key]) != ours[key]]
+    if differing:
+        raise ModelError(
+            f"`{name}` and `{other_name}` are fits of different data: they differ in "
+            f"{listing(differing, quote='')}. Fit both to the same rows in the same order; if rows "
+            "with missing values were dropped, drop them from the table first."
+        )

@@ -1,0 +1,66 @@
+"""Predictive checks: counts in the data, against counts simulated under the design."""
+
+from typing import Literal, get_args
+
+import numpy as np
+import pandas as pd
+
+from bayesepi.arrays import Array
+from bayesepi.core.posterior_estimates import PosteriorEstimates
+from bayesepi.core.problem import Problem
+from bayesepi.errors import listing, require_choice
+from bayesepi.inference.joint_prior import JointPrior
+from bayesepi.seeds import generator
+from bayesepi.tables.display import noted
+
+Kind = Literal["posterior", "prior"]
+_REPLICATES = 400
+# Far enough out that one of a few dozen counts seldom gets there by chance.
+_SURPRISING = 0.005
+
+
+def predictive_check(fit: PosteriorEstimates, kind: Kind = "posterior") -> pd.DataFrame:
+    require_choice("kind", kind, get_args(Kind))
+    return fit.keep(f"{kind} predictive", lambda: _check_fit(fit, kind))
+
+
+def _check_fit(fit: PosteriorEstimates, kind: Kind) -> pd.DataFrame:
+    problem = fit.require_problem("A predictive check")
+    if kind == "prior":
+        return check_prior(problem, fit.prior, fit.seed)
+    fit.require_draws("A predictive check")
+    table = _check(problem, fit.points(_REPLICATES), generator(fit.seed), kind)
+    return noted(table, [*table.notes, fit.caveat])
+
+
+def check_prior(problem: Problem, prior: JointPrior, seed: int | None) -> pd.DataFrame:
+    rng = generator(seed)
+    return _check(problem, prior.draw(_REPLICATES, problem.likelihood.nuisance, rng), rng, "prior")
+
+
+def _check(problem: Problem, draws: Array, rng: np.random.Generator, kind: str) -> pd.DataFrame:
+    labels, observed, simulate = problem.replicator()
+    with np.errstate(all="ignore"):
+        simulated = np.array([simulate(theta, rng) for theta in draws])
+    limits = np.quantile(simulated, [0.5, 0.025, 0.975], axis=0, method="nearest").astype(int)
+    tail = np.minimum((simulated >= observed).mean(axis=0), (simulated <= observed).mean(axis=0))
+    table = pd.DataFrame(
+        {
+            "observed": observed.astype(int),
+            "median": limits[0],
+            "lower": limits[1],
+            "upper": limits[2],
+        },
+        pd.Index(labels, name="count"),
+    )
+    odd = table.index[tail < _SURPRISING]
+    if odd.empty:
+        verdict = f"No observed count is surprising under the {kind}."
+    else:
+        advice = (
+            "The model may not fit there."
+            if kind == "posterior"
+            else "The prior may be too narrow."
+        )
+        verdict = f"The {kind} seldom predicts the observed {listing(odd, quote=chr(34))}. {advice}"
+    return noted(table, [f"{verdict} The limits hold 95% of the simulated counts."])

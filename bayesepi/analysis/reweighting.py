@@ -1,0 +1,73 @@
+"""Draws under another prior: by importance weights where those are reliable, else by a refit."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesepi.arrays import Array
+from bayesepi.core.posterior_estimates import PosteriorEstimates
+from bayesepi.errors import ModelError
+from bayesepi.inference import checks
+from bayesepi.inference.joint_prior import JointPrior
+from bayesepi.inference.laplace import run_laplace
+from bayesepi.inference.sampling import sample_posterior
+
+# Stricter than the usual 0.7, because the limits of an interval lie in the tails.
+_MAX_K = 0.5
+_LEAST_SHARE_KEPT = 0.3
+
+
+class Weighted(NamedTuple):
+    theta: Array
+    weights: Array
+    how: str
+    #: That of the attempt to reweight, also when it led to a refit.
+    pareto_k: float = np.nan
+
+    def quantiles(self, values: Array, levels: list[float]) -> Array:
+        order = np.argsort(values)
+        weights = self.weights[order]
+        held = weights > 0
+        return np.interp(levels, (weights.cumsum() - weights / 2)[held], values[order][held])
+
+
+def draws_under(fit: PosteriorEstimates, prior: JointPrior) -> Weighted:
+    theta = fit.sample.flat
+    if prior == fit.prior and fit.method != "map":
+        return _equal(theta, "as fitted")
+    improper = not all(each._proper for each in prior.priors)
+    if improper:
+        fit.require_problem("An improper prior").posterior(prior)
+    k = np.nan
+    if _can_reach(fit, prior):
+        log_prior = fit.log_jeffreys if prior.jeffreys else prior.log_density(theta)
+        weights, k = checks.smooth_weights(log_prior - fit.log_prior)
+        if k <= _MAX_K and 1 / (weights @ weights) >= _LEAST_SHARE_KEPT * len(theta):
+            return Weighted(theta, weights, "reweighted", k)
+    return _refit(fit, prior)._replace(pareto_k=k)
+
+
+def _can_reach(fit: PosteriorEstimates, prior: JointPrior) -> bool:
+    """Weights cannot reveal a region that the draws never visited."""
+    (low, high), (new_low, new_high) = fit.prior.support, prior.support
+    within = (new_low >= low).all() and (new_high <= high).all()
+    return bool(within) and fit.method != "map" and not fit.mle.maximum.signs.any()
+
+
+def _refit(fit: PosteriorEstimates, prior: JointPrior) -> Weighted:
+    posterior = fit.require_problem("A prior this far from the fitted one").posterior(prior)
+    draws, chains, seed = 1000, 4, fit.seed + 1
+    # Where an estimate is infinite the posterior is lopsided, and beyond the cheaper method.
+    if not fit.mle.maximum.signs.any() and posterior.centre.converged:
+        quick = run_laplace(posterior, draws // 2, chains, seed, progress=False)
+        if not checks.failures(quick.checks) and quick.checks[-1].value <= _MAX_K:
+            return _equal(quick.flat, "refitted (Laplace)")
+    try:
+        sample = sample_posterior(posterior, "nuts", draws, chains, seed, False, progress=None)
+    except ModelError:
+        return _equal(np.full((2, posterior.size), np.nan), "refit failed")
+    return _equal(sample.flat, "refitted (NUTS)")
+
+
+def _equal(theta: Array, how: str) -> Weighted:
+    return Weighted(theta, np.full(len(theta), 1 / len(theta)), how)

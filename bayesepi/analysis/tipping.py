@@ -1,0 +1,70 @@
+"""How sceptical a prior must be before an interval includes no effect."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri, softmax
+
+from bayesepi.analysis.reweighting import draws_under
+from bayesepi.analysis.sensitivity import WIDE_SD, centred_on_no_effect
+from bayesepi.core.posterior_estimates import PosteriorEstimates
+from bayesepi.errors import ModelError, require_between, suggestion
+from bayesepi.tables.display import noted, number, percent
+
+
+def tipping_point(
+    fit: PosteriorEstimates, term: str | None = None, prob: float = 0.95
+) -> pd.DataFrame:
+    if term is None and prob == 0.95:
+        return fit.keep("tipping", lambda: _tipping_point(fit, None, prob))
+    return _tipping_point(fit, term, prob)
+
+
+def _tipping_point(fit: PosteriorEstimates, term: str | None, prob: float) -> pd.DataFrame:
+    require_between("prob", prob, 0, 1)
+    fit.require_draws("A tipping point")
+    description = fit.description
+    ratios = {each.name: each for each in description.terms if each.scale == "ratio"}
+    name = description.focus[0] if term is None else term
+    if name not in ratios:
+        hint = suggestion(name, ratios) or "This model has none."
+        raise ModelError(
+            f"A tipping point is for a term that is a ratio, and `{name}` is not. {hint}"
+        )
+    sd = _tipping_sd(fit, name, (1 - prob) / 2) / ratios[name].unit
+    reach = np.exp(ndtri(0.975) * sd)
+    if np.isinf(sd):
+        words = f"The {percent(prob)} interval for `{name}` includes 1 even under a wide prior."
+    else:
+        words = (
+            f"The {percent(prob)} interval for `{name}` includes 1 only under a prior so sceptical "
+            f"that it puts 95% on ratios between about {number(1 / reach)} and {number(reach)}."
+        )
+    columns = {"prior_sigma": sd, "prior_lower": 1 / reach, "prior_upper": reach}
+    return noted(pd.DataFrame(columns, pd.Index([name], name="term")), [words, fit.caveat])
+
+
+def _tipping_sd(fit: PosteriorEstimates, name: str, tail: float) -> float:
+    place = fit.description.place(name)
+    own = fit.theta[:, place]
+    side = np.sign(np.median(own))
+    # Under a normal likelihood the answer has a closed form, which makes the first guess.
+    excess = (own.mean() / own.std() / ndtri(tail)) ** 2 - 1
+    sd = own.std() / np.sqrt(excess) if excess > 0 else WIDE_SD
+    for _ in range(12):
+        draws = draws_under(fit, centred_on_no_effect(fit, [name], sd))
+        values = side * draws.theta[:, place]
+        if np.isnan(values).any():
+            break
+        # Weights reach a narrower prior more safely than a wider one.
+        nearby = sd * np.geomspace(0.5, 1.3, 40)
+        with np.errstate(divide="ignore"):
+            log_weights = np.log(draws.weights) - np.outer(nearby**-2 - sd**-2, values**2) / 2
+        beyond = softmax(log_weights, axis=1) @ (values < 0)
+        if beyond[-1] < tail <= beyond[0]:
+            return float(np.interp(-tail, -np.minimum.accumulate(beyond), nearby))
+        if beyond[-1] >= tail and sd >= WIDE_SD:
+            return np.inf
+        sd = min(sd * (2.4 if beyond[-1] >= tail else 0.42), WIDE_SD)
+    raise ModelError(
+        f"The tipping point of `{name}` was not found: the refits that it needs failed."
+    )

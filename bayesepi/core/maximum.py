@@ -1,0 +1,82 @@
+"""The maximum of a likelihood, and the Wald inference that needs nothing more."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from bayesepi.arrays import Array
+from bayesepi.core import wald
+from bayesepi.core.quantities import Quantities, natural
+from bayesepi.inference.checks import Check
+from bayesepi.inference.maximum import FLAT_SE, flat_signs, with_infinities
+
+
+@dataclass
+class Maximum:
+    """The numbers behind a maximum-likelihood result, on the scale of theta."""
+
+    firth: bool
+    theta: Array
+    covariance: Array
+    #: Before any sandwich. Its size shows where the likelihood is flat.
+    plain_covariance: Array
+    #: For each linear quantity: 0 if finite, 1 or -1 if infinite, NaN if undetermined.
+    signs: Array
+    log_likelihood: float
+    objective: float
+    converged: bool
+    concerns: list[str] = field(default_factory=list)
+    #: Profile limits of the linear quantities that have been computed, by probability.
+    profiles: dict[str, Array] = field(default_factory=dict)
+    #: The design's checks of its assumptions, once they have been asked for.
+    checks: list[Check] | None = None
+
+    def combine(self, rows: Array, signs: Array | None = None) -> tuple[Array, Array]:
+        """The estimate and standard error of each row of weights on theta."""
+        estimate = rows @ self.theta
+        if signs is None:
+            size = np.maximum(np.abs(rows).max(axis=1), 1e-300)
+            signs = flat_signs(estimate / size, self._flatness(rows) * self.signs.any())
+        error = _spread(rows, self.covariance)
+        return with_infinities(estimate, signs), np.where(signs == 0, error, np.inf)
+
+    def delta_method(self, quantities: Quantities, prob: float) -> tuple[Array, Array, Array]:
+        """Estimates, standard errors and limits, on the log or logit scale."""
+        theta, covariance, step = self.theta, self.covariance, 1e-5
+        shifts = step * np.eye(len(theta))
+        with np.errstate(all="ignore"):
+            values = quantities.link(np.vstack([theta, theta + shifts, theta - shifts]))
+            slopes = np.subtract(*np.split(values[1:], 2)).T / (2 * step)
+            flat = (self._flatness(slopes) > FLAT_SE) & self.signs.any()
+            error = np.where(flat, np.inf, _spread(slopes, covariance))
+        # A share keeps its boundary value, but a duration on a flat stretch is arbitrary.
+        arbitrary = flat & np.isin(quantities.scales, ("time", "chance"))
+        estimate = np.where(arbitrary, np.nan, values[0])
+        limits = wald.limits(estimate, error, prob)
+        # In a tail a logit is far from linear, and its own limits would run from 0 to 1.
+        curved = np.equal(quantities.scales, "chance") & (error > 1) & np.isfinite(error)
+        for place in np.flatnonzero(curved):
+            ends = wald.parameter_limits(theta, covariance, slopes[place], prob)
+            with np.errstate(all="ignore"):
+                limits[place] = quantities.link(ends)[:, place]
+        return estimate, error, limits
+
+    def estimate(self, quantities: Quantities, prob: float) -> pd.DataFrame:
+        link, error, limits = self.delta_method(quantities, prob)
+        estimate = natural(link, quantities.scales)
+        is_logit = np.isin(quantities.scales, ("share", "chance"))
+        slope = np.where(is_logit, expit(-link), 1) * estimate
+        lower, upper = natural(limits.T, quantities.scales)
+        se = np.where(np.isfinite(error), error, np.nan) * slope
+        columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, quantities.names)
+
+    def _flatness(self, rows: Array) -> Array:
+        size = np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-300)
+        return _spread(rows / size, self.plain_covariance)
+
+
+def _spread(rows: Array, covariance: Array) -> Array:
+    return np.sqrt(np.abs(((rows @ covariance) * rows).sum(axis=1)))

@@ -1,0 +1,194 @@
+"""Estimates from the draws of a posterior."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesepi.arrays import Array
+from bayesepi.core.estimates import Estimates
+from bayesepi.core.maximum_estimates import MaximumEstimates
+from bayesepi.core.quantities import Quantities, natural
+from bayesepi.errors import ModelError, require_between, suggestion
+from bayesepi.inference.checks import Check, effective_size, failures, r_hat, verdicts
+from bayesepi.inference.joint_prior import JointPrior
+from bayesepi.inference.sample import Sample
+from bayesepi.inference.sampling import METHODS
+from bayesepi.tables.display import ResultTable, Section, noted, percent
+
+
+class PosteriorEstimates(Estimates):
+    interval_kind = "credible"
+
+    def __init__(
+        self,
+        prior: JointPrior,
+        sample: Sample,
+        mode: Array,
+        mle: MaximumEstimates,
+        firth: MaximumEstimates | None,
+        provenance: dict[str, Any],
+    ) -> None:
+        super().__init__(mle.description, mle.problem)
+        self.prior, self.sample, self.mode = prior, sample, mode
+        self.mle, self.firth, self.provenance = mle, firth, provenance
+
+    @property
+    def method(self) -> str:
+        return self.sample.method
+
+    @property
+    def seed(self) -> int:
+        return self.provenance["random_seed"]
+
+    @property
+    def theta(self) -> Array:
+        """Draws by terms, without nuisance parameters."""
+        return self.sample.flat[:, : len(self.description.terms)]
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        description = self.description
+        return pd.DataFrame(self.theta @ description.to_coef.T, columns=description.names)
+
+    @cached_property
+    def log_prior(self) -> Array:
+        """At each draw, with Jeffreys' determinant where that is the prior."""
+        if self.prior.jeffreys:
+            return self.log_jeffreys
+        return self.prior.log_density(self.sample.flat)
+
+    @cached_property
+    def log_jeffreys(self) -> Array:
+        likelihood = self.require_problem("Jeffreys' prior").likelihood
+        values = [likelihood.evaluate(t).information.log_determinant() for t in self.sample.flat]
+        return np.array(values) / 2
+
+    def require_draws(self, what: str) -> None:
+        if self.method == "map":
+            raise ModelError(
+                f"{what} needs posterior draws, and this fit has only the mode. "
+                + (self.sample.fallback or 'Fit with method="nuts" or "laplace".')
+            )
+
+    def points(self, most: int) -> Array:
+        return self.sample.flat[:: -(-len(self.sample.flat) // most)]
+
+    def estimate(self, quantities: Quantities, prob: float) -> pd.DataFrame:
+        values = quantities.link(self.theta)
+        estimate, lower, upper = self._quantiles(values, quantities.scales, prob)
+        with np.errstate(all="ignore"):
+            se = natural(values, quantities.scales).std(axis=0) if len(values) > 1 else np.nan
+        columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, quantities.names)
+
+    def ratios(self, rows: Array, prob: float) -> pd.DataFrame:
+        table = self._describe(self.theta @ rows.T, ["ratio"] * len(rows), prob)
+        return table.rename(columns={"median": "estimate"})
+
+    def summary(self, prob: float = 0.95) -> ResultTable:
+        description = self.description
+        quantities = description.quantities()
+        values = quantities.link(self.theta)
+        table = self._describe(values, quantities.scales, prob)
+        table.index = pd.Index(quantities.names, name="term")
+        table = table.join(self.mle.summary(prob).iloc[:, :4])
+        table["r_hat"], table["ess"] = self._diagnostics(values)
+        posterior = (
+            "The column `median` holds the posterior mode,"
+            if self.method == "map"
+            else f"The posterior median and {percent(prob)} equal-tailed interval stand"
+        )
+        words = f"{description.scale_note()} {posterior} beside maximum likelihood with Wald limits"
+        if self.firth is not None:
+            limits = self.firth.profile_if_possible(prob)
+            table[["firth", "firth_lower", "firth_upper"]] = natural(
+                np.vstack([self.firth.linear()[0], limits.T]), quantities.scales
+            ).T
+            words += ", and Firth's estimate with profile limits"
+            if self.problem is None and np.isnan(limits).all():
+                words += ", which a saved fit holds only at 95%"
+        return noted(table, [f"{words}.", *self.alerts()])
+
+    def probability_above(self, threshold: float, term: str | None) -> pd.Series | float:
+        require_between("threshold", threshold, 0)
+        self.require_draws("A probability")
+        quantities = self.description.quantities()
+        above = natural(quantities.link(self.theta), quantities.scales) > threshold
+        shares = pd.Series(above.mean(axis=0), pd.Index(quantities.names, name="term"))
+        if term is None:
+            return shares[np.equal(quantities.scales, "ratio")].rename(f"prob_above_{threshold:g}")
+        if term not in shares:
+            raise ModelError(f"`{term}` is not in the summary. {suggestion(term, shares.index)}")
+        return float(shares[term])
+
+    def contrast(self, weights: Mapping[str, float], prob: float, threshold: float) -> pd.DataFrame:
+        require_between("threshold", threshold, 0)
+        values = self.theta @ self.description.weights(weights)[:, None]
+        beside = self.mle.contrast(weights, prob)
+        return (
+            self._describe(values, ["ratio"], prob, threshold).set_axis(beside.index).join(beside)
+        )
+
+    @property
+    def checks(self) -> list[Check]:
+        return [*self.sample.checks, *self.mle.checks]
+
+    @property
+    def caveat(self) -> str | None:
+        if self.method == "nuts" or self.sample.fallback:
+            return self.sample.fallback
+        return f"The posterior is given by {METHODS[self.method]}."
+
+    def alerts(self) -> list[str]:
+        told = self.sample.fallback or ""
+        failed = failures([check for check in self.sample.checks if check.sentence not in told])
+        lines = (self.caveat, failed, *self.mle.alerts(for_posterior=True))
+        return [line for line in lines if line]
+
+    def method_phrase(self) -> str:
+        phrase = METHODS[self.method]
+        phrase += f" ({self.sample.settings})" if self.sample.settings else ""
+        if self.description.cluster:
+            phrase += f", curvature-adjusted for repeats of `{self.description.cluster}`"
+        return phrase
+
+    def sections(self) -> list[Section]:
+        summary, passed = self.summary(), ", ".join(verdicts(self.checks))
+        how = f"Method: {self.method_phrase()}; seed {self.seed}. Checks: {passed}."
+        return [
+            self.description.heading(),
+            Section("Posterior and maximum likelihood", [summary.notes[0], how], summary),
+            Section("Warnings", self.alerts(), alert=True),
+            Section("Priors, on the log scale", self.prior.lines()),
+            Section("Notes", self.description.notes),
+        ]
+
+    def _quantiles(self, values: Array, scales: list[str], prob: float) -> Array:
+        require_between("prob", prob, 0, 1)
+        with np.errstate(invalid="ignore"):
+            levels = np.quantile(values, [0.5, (1 - prob) / 2, (1 + prob) / 2], axis=0)
+        levels[1:] = np.nan if self.method == "map" else levels[1:]
+        return natural(levels, scales)
+
+    def _describe(
+        self, values: Array, scales: list[str], prob: float, threshold: float = 1
+    ) -> pd.DataFrame:
+        columns = ["median", "lower", "upper"]
+        table = pd.DataFrame(self._quantiles(values, scales, prob).T, columns=columns)
+        applies = np.equal(scales, "ratio") & (self.method != "map")
+        above = (values > np.log(threshold)).mean(axis=0)
+        return table.assign(**{f"prob_above_{threshold:g}": np.where(applies, above, np.nan)})
+
+    def _diagnostics(self, values: Array) -> tuple[Array | float, Array | float]:
+        sample = self.sample
+        if sample.r_hat is None or sample.ess is None:
+            return np.nan, np.nan if sample.ess is None else sample.ess[0]
+        if len(sample.r_hat) < values.shape[1]:
+            # The sampler assessed the terms; the derived rows join them on first use.
+            derived = values[:, len(sample.r_hat) :].reshape(*sample.theta.shape[:2], -1)
+            sample.r_hat = np.concatenate([sample.r_hat, r_hat(derived)])
+            sample.ess = np.concatenate([sample.ess, effective_size(derived)])
+        return sample.r_hat, sample.ess

@@ -1,0 +1,196 @@
+"""A model with its data: what a design poses, and all that a result may ask of it."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesepi.arrays import Array
+from bayesepi.core.description import Description
+from bayesepi.core.maximum import Maximum
+from bayesepi.errors import ModelError, listing
+from bayesepi.inference.checks import Check
+from bayesepi.inference.joint_prior import JointPrior
+from bayesepi.inference.maximum import find_maximum, finite_covariance, infinite_signs
+from bayesepi.inference.newton import Optimum
+from bayesepi.inference.posterior import Posterior
+from bayesepi.likelihoods.adjusted import AdjustedLikelihood
+from bayesepi.likelihoods.base import ConcaveLikelihood, Likelihood
+from bayesepi.likelihoods.information import Information
+from bayesepi.tables.table import Table
+
+_FEW_CLUSTERS = 30
+
+
+class Units(NamedTuple):
+    """The independent units that cross-validation leaves out one at a time."""
+
+    name: str
+    #: The unit of each set or row of the likelihood, unless each is its own.
+    owner: Array | None = None
+    size: int = 0
+    #: How many units each row stands for.
+    counts: Array | None = None
+
+
+class Replicator(NamedTuple):
+    """Counts that the data gave, and a way to simulate them from theta under the design."""
+
+    labels: list[str]
+    observed: Array
+    simulate: Callable[[Array, np.random.Generator], Array]
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Problem:
+    """Each kind of design subclasses this, with the arrays that its own methods need."""
+
+    description: Description
+    likelihood: Likelihood
+    #: The columns that the model uses, in the rows that it analyses.
+    table: Table
+    #: What the likelihood explains, which fits must share to be compared.
+    outcome: Sequence[Any]
+    #: Or the reason why there are none.
+    units: Units | str
+    #: Each row's cluster, where the likelihood uses people more than once.
+    clusters: Array | None = None
+    _optima: dict[bool, Optimum] = field(default_factory=dict, init=False)
+
+    def replicator(self) -> Replicator:
+        raise NotImplementedError
+
+    def scores(self, theta: Array) -> Array:
+        """Each row's share of the gradient, terms by rows. Only `clusters` need it."""
+        raise NotImplementedError
+
+    def score_variance(self, theta: Array) -> Array:
+        """The middle of the sandwich."""
+        assert self.clusters is not None
+        totals = np.array([np.bincount(self.clusters, score) for score in self.scores(theta)])
+        return totals @ totals.T
+
+    def concerns(self, maximum: Maximum) -> list[str]:
+        """Sentences that whoever fits this model is warned with."""
+        needed = max(_FEW_CLUSTERS, 2 * len(maximum.theta))
+        if self.clusters is None or self.clusters.max() + 1 >= needed:
+            return []
+        return [
+            f"`{self.description.cluster}` has too few distinct values for robust standard errors, "
+            f"which need {_FEW_CLUSTERS} or more and several per term. These intervals are "
+            "probably too narrow."
+        ]
+
+    def checks(self, maximum: Maximum) -> list[Check]:
+        """Checks of the design's assumptions. They run when a result is first shown."""
+        return []
+
+    def fingerprint(self) -> dict[str, str]:
+        """Digests by which fits can tell that they saw the same data."""
+        content = b"".join(np.asarray(part, dtype=float).tobytes() for part in self.outcome)
+        return {
+            "the design": self.description.design,
+            "the outcomes": hashlib.sha256(content).hexdigest(),
+            **{f"`{name}`": digest for name, digest in self.table.fingerprints().items()},
+        }
+
+    @property
+    def exposure(self) -> str:
+        """The term that the study is about."""
+        return self.description.focus[0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_optima": {}}
+
+    @property
+    def penalty_refusal(self) -> str | None:
+        """Why neither Firth's penalty nor Jeffreys' prior applies, if they do not."""
+        if not isinstance(self.likelihood, ConcaveLikelihood):
+            return (
+                "the information of a mixture has no closed form, and vanishes where a share "
+                "reaches 0 or 1"
+            )
+        if self.clusters is not None:
+            return "the likelihood uses people more than once, so its information is not the data's"
+        return None
+
+    def require_penalty(self, what: str) -> None:
+        if self.penalty_refusal:
+            raise ModelError(
+                f"{what} is not available here: {self.penalty_refusal}. The default priors also "
+                "keep estimates finite and are only weakly informative."
+            )
+
+    def optimum(self, firth: bool = False) -> Optimum:
+        if firth not in self._optima:
+            self._optima[firth] = find_maximum(self.likelihood, firth)
+        return self._optima[firth]
+
+    def maximum(self, firth: bool = False) -> Maximum:
+        if firth:
+            self.require_penalty("Firth's penalty")
+        description, optimum = self.description, self.optimum(firth)
+        plain, value = optimum.evaluation.information.covariance, optimum.evaluation.value
+        maximum = Maximum(
+            firth=firth,
+            theta=optimum.point[: len(description.terms)],
+            covariance=plain if firth else self.covariance,
+            plain_covariance=plain,
+            signs=np.zeros(len(description.linear)) if firth else self.signs,
+            log_likelihood=self.likelihood.evaluate(optimum.point).value if firth else value,
+            # The determinant in Firth's penalty depends on the units of the terms.
+            objective=value - firth * np.log(description.to_coef.diagonal()).sum(),
+            converged=optimum.converged,
+        )
+        maximum.concerns = self.concerns(maximum)
+        return maximum
+
+    @cached_property
+    def signs(self) -> Array:
+        """Which of the description's linear quantities are infinite at the maximum."""
+        return infinite_signs(self.likelihood, self.optimum(), self.description.linear)
+
+    @cached_property
+    def covariance(self) -> Array:
+        """Of the maximum-likelihood theta; the sandwich, where people are reused."""
+        optimum = self.optimum()
+        information = optimum.evaluation.information
+        plain = finite_covariance(information) if self.signs.any() else information.covariance
+        if self.clusters is None:
+            return plain
+        return plain @ self.score_variance(optimum.point) @ plain
+
+    @cached_property
+    def calibrated(self) -> Likelihood:
+        """The likelihood whose curvature matches `covariance`, for profiles and posteriors."""
+        if self.clusters is None:
+            return self.likelihood
+        description, optimum = self.description, self.optimum()
+        loose = description.names[self.signs[: len(description.terms)] != 0]
+        if (
+            len(loose)
+            or not optimum.converged
+            or not Information(self.covariance).positive_definite
+        ):
+            cause = (
+                f"{listing(loose)} has no finite estimate"
+                if len(loose)
+                else "it cannot be computed"
+            )
+            raise ModelError(
+                f"This result must allow for the repeated `{description.cluster}`, which needs the "
+                f"sandwich variance at the maximum of the likelihood, and {cause}. Remove or "
+                "merge the terms that few people inform, or use fit_mle()."
+            )
+        information = optimum.evaluation.information
+        return AdjustedLikelihood(self.likelihood, optimum.point, information, self.covariance)
+
+    def posterior(self, prior: JointPrior) -> Posterior:
+        if prior.jeffreys:
+            self.require_penalty("Jeffreys' prior")
+            return Posterior(self.likelihood, prior, self.optimum(firth=True).point)
+        usable = self.optimum().converged and not self.signs.any()
+        return Posterior(self.calibrated, prior, self.optimum().point if usable else None)

@@ -1,0 +1,1 @@
+"""Matched and nested case-control studies."""

@@ -1,0 +1,148 @@
+"""Matched and nested case-control studies."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from bayesepi.core.description import Description
+from bayesepi.core.problem import Units
+from bayesepi.designs.base import Design
+from bayesepi.designs.conditional_logit.methods import compare_matched
+from bayesepi.designs.shared.checks import record_informative_sets, require_estimable
+from bayesepi.designs.shared.inputs import Inputs, Missing, Ties
+from bayesepi.designs.shared.naming import TIE_RULES, reference_notes, terms_of
+from bayesepi.designs.shared.set_problem import SetProblem
+from bayesepi.errors import require_choice
+from bayesepi.formula.encoding import Reference
+from bayesepi.inference.joint_prior import Priors
+from bayesepi.likelihoods.sets import SetLikelihood
+
+# From pandas 3, a shallow copy does not see later edits of the original.
+_COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
+
+
+class ConditionalLogit(Design, name="conditional-logit"):
+    """Conditional logistic regression, for matched and nested case-control studies.
+
+    Parameters
+    ----------
+    formula : str
+        The outcome and the terms, as in "case ~ exposed + age". The first term is the exposure.
+    data : DataFrame
+        A row per person, in matched sets of any sizes.
+    strata : str
+        The column that says which set a row is in.
+    ties : {"exact", "efron", "breslow"}, default "exact"
+        The likelihood of a set with several cases. It makes no difference to other sets.
+    priors : Prior, dict, "jeffreys" or "flat", optional
+        One prior for every ratio, or priors by term. The defaults are weakly informative.
+    reference : dict, optional
+        The reference level of each factor, as in `{"dose": "none"}`.
+    missing : {"raise", "drop"}, default "raise"
+        Whether a missing value is an error, or its row is left out and counted in the attrition.
+
+    Examples
+    --------
+    Of these pairs, 6 have only the case exposed and 2 only the control.
+
+    >>> exposed = [1, 0] * 6 + [0, 1] * 2
+    >>> data = pd.DataFrame({"set": np.arange(16) // 2, "case": [1, 0] * 8, "exposed": exposed})
+    >>> result = be.ConditionalLogit("case ~ exposed", data, strata="set").fit_mle()
+    >>> print(result.summary().loc["exposed", "mle"].round(2))
+    3.0
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: pd.DataFrame,
+        *,
+        strata: str,
+        ties: Ties = "exact",
+        priors: Priors = None,
+        reference: Reference = None,
+        missing: Missing = "raise",
+    ) -> None:
+        require_choice("ties", ties, TIE_RULES)
+        inputs = Inputs(formula, data, {"strata": strata}, reference, missing, required=["strata"])
+        table = inputs.table
+        table.begin(cases=inputs.outcome, sets=strata)
+        table.drop_missing()
+        y, sets = inputs.cases(), table.ids(strata)[0]
+        encoding = inputs.encode(groups=sets)
+        matrix = encoding.matrix()
+        likelihood, terms = SetLikelihood(matrix.x, y, sets, ties), terms_of(matrix)
+        record_informative_sets(
+            table,
+            likelihood,
+            sets,
+            strata,
+            one_sided="sets that lack a case or a control",
+            alike="sets whose members are alike in every term",
+        )
+        require_estimable(
+            terms,
+            likelihood.at_start.information.head,
+            len(y),
+            "is constant within every matched set. Was it a matching variable? Remove it, or keep "
+            "only its interaction with the exposure.",
+        )
+        notes = reference_notes(encoding)
+        if likelihood.cases.max() > 1:
+            notes.append(f"Sets with several cases use {TIE_RULES[ties]}.")
+        # The whole table, since `compare_methods` may name a matching variable.
+        self._data, self._inputs, self._strata = data.copy(deep=not _COPY_ON_WRITE), inputs, strata
+        description = Description(
+            self._name,
+            title="Conditional logistic regression",
+            formula=formula,
+            ratio="odds ratio",
+            terms=terms,
+            focus=encoding.first,
+            attrition=table.attrition.steps,
+            notes=notes,
+        )
+        problem = SetProblem(
+            description=description,
+            likelihood=likelihood,
+            table=table,
+            outcome=[y, sets, likelihood.cases.max() > 1 and list(TIE_RULES).index(ties)],
+            units=Units("set"),
+            x=matrix.x,
+            is_case=y,
+            sets=sets,
+        )
+        super().__init__(problem, priors)
+
+    def compare_methods(
+        self,
+        *,
+        time: str | Sequence[str] | None = None,
+        matched: str | None = None,
+        term: str | None = None,
+        prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """Set the published analyses of a nested case-control study side by side.
+
+        They are conditional logistic regression without and with Firth's penalty (CLR, CLR-BR),
+        an intercept per set (ULR-BR) and, given `time`, the analyses that break the matching.
+
+        Parameters
+        ----------
+        time : str or list of str, optional
+            One or two matching variables, to be cut into quintiles for ULR-Q and ULR-QL.
+        matched : str, optional
+            A matched factor, which ULR-Q* also adjusts for.
+        term : str, optional
+            The term to compare. By default it is the exposure, with every level of a factor.
+        prob : float, default 0.95
+            The probability that an interval holds.
+
+        Returns
+        -------
+        DataFrame
+            A row for each method. Its `notes` say which to prefer.
+        """
+        return compare_matched(
+            self, self._inputs, self._data, self._strata, time, matched, term, prob
+        )

@@ -1,0 +1,1 @@
+"""The designs that compare a person's windows."""

@@ -1,0 +1,161 @@
+"""Case-time-control: the case-crossover ratio, divided by the trend in use among controls."""
+
+import numpy as np
+import pandas as pd
+
+from bayesepi.core.description import Description
+from bayesepi.core.problem import Units
+from bayesepi.designs.base import Design
+from bayesepi.designs.crossover import discordance, windows
+from bayesepi.designs.logistic import Logistic
+from bayesepi.designs.shared.checks import require_constant_within
+from bayesepi.designs.shared.comparison import Analysis, formula_with, side_by_side
+from bayesepi.designs.shared.inputs import Inputs, Missing
+from bayesepi.designs.shared.naming import reference_notes, terms_of
+from bayesepi.errors import DataError, require_between
+from bayesepi.formula.encoding import Reference
+from bayesepi.formula.parsing import split_sides
+from bayesepi.inference.joint_prior import Priors
+
+
+class CaseTimeControl(Design, name="case-time-control"):
+    """The case-crossover odds ratio, divided by the trend in use among controls.
+
+    For each term `x`, the results have `x` (the net effect), `trend.x` (the ratio among controls)
+    and `case_crossover.x` (the ratio among cases).
+
+    Parameters
+    ----------
+    formula : str
+        As in "current ~ exposed", where `current` is 1 for the window just before the index
+        date. The first term is the exposure.
+    data : DataFrame
+        A row per person and window, for cases and controls, as `build_windows` makes.
+    person : str
+        The column that says whose window a row is.
+    case : str
+        The column that is 1 in all of a case's rows, and 0 in a control's.
+    priors : Prior, dict, "jeffreys" or "flat", optional
+        One prior for every ratio, or priors by term. The defaults are weakly informative.
+    reference : dict, optional
+        The reference level of each factor, as in `{"dose": "none"}`.
+    missing : {"raise", "drop"}, default "raise"
+        Whether a missing value is an error, or its row is left out and counted in the attrition.
+
+    Examples
+    --------
+    >>> data = be.simulation.crossover_study(cases=200, controls=200, random_seed=1)
+    >>> be.CaseTimeControl("current ~ exposed", data, person="person", case="case").terms
+    ['exposed', 'trend.exposed']
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: pd.DataFrame,
+        *,
+        person: str,
+        case: str,
+        priors: Priors = None,
+        reference: Reference = None,
+        missing: Missing = "raise",
+    ) -> None:
+        roles = {"person": person, "case": case}
+        inputs = Inputs(formula, data, roles, reference, missing, required=list(roles))
+        table = inputs.table
+        current, people = windows.read_windows(inputs, person)
+        is_case = table.flags(case)
+        require_constant_within(table, is_case, person, f"`{case}`")
+        if is_case.all() or not is_case.any():
+            raise DataError(
+                f"`{case}` is {int(is_case.any())} for everyone, and this design needs both cases "
+                "and controls. For cases alone, use CaseCrossover."
+            )
+        encoding = inputs.encode(groups=people)
+        matrix = encoding.matrix()
+        x = np.vstack([matrix.x * is_case, matrix.x])
+        terms = terms_of(matrix) + terms_of(matrix, "trend.")
+        likelihood = windows.window_likelihood(table, x, current, person, terms)
+        groups = {"cases": is_case, "controls": ~is_case}
+        self._discordant = discordance.discordant_counts(encoding, current, people, groups)
+        contrasts = {
+            f"{prefix}.{name}": contrast
+            for prefix, rows in (("case_crossover", is_case), ("trend", ~is_case))
+            for name, contrast in discordance.Contrasts.of(encoding, current, people, rows).items()
+        }
+        self._inputs, self._case, self._current = inputs, case, current
+        meaning = (
+            "For each term, `trend.` is its ratio among the controls, `case_crossover.` that among "
+            "the cases, and the plain name the net effect: the second over the first."
+        )
+        description = Description(
+            self._name,
+            title="Case-time-control analysis",
+            formula=formula,
+            ratio="odds ratio",
+            terms=terms,
+            focus=encoding.first,
+            attrition=table.attrition.steps,
+            notes=[meaning, *reference_notes(encoding)],
+            tables={"Discordant counts": self._discordant},
+            combinations={
+                f"case_crossover.{name}": {name: 1.0, f"trend.{name}": 1.0} for name in matrix.names
+            },
+        )
+        problem = windows.WindowProblem(
+            description=description,
+            likelihood=likelihood,
+            table=table,
+            outcome=[current, people, is_case],
+            units=Units("person"),
+            x=x,
+            is_case=current,
+            sets=people,
+            contrasts=contrasts,
+            plain_exposure=f"trend.{encoding.first[0]}",
+        )
+        super().__init__(problem, priors)
+
+    def discordant_counts(self) -> pd.DataFrame:
+        """Cases and controls by the windows in which they were exposed.
+
+        Returns
+        -------
+        DataFrame
+            Numbers of people. Only those whose windows differ inform the estimate.
+        """
+        return self._discordant.copy()
+
+    def compare_methods(self, *, prob: float = 0.95) -> pd.DataFrame:
+        """The three ratios, beside the conventional case-control analysis of the current window.
+
+        Parameters
+        ----------
+        prob : float, default 0.95
+            The probability that an interval holds.
+
+        Returns
+        -------
+        DataFrame
+            A row for each method, and for each level if the exposure has several.
+        """
+        require_between("prob", prob, 0, 1)
+        inputs, name = self._inputs, self._problem.exposure
+
+        def conventional() -> Logistic:
+            formula = formula_with(f"`{self._case}` ~ {split_sides(inputs.formula.text)[1]}")
+            return Logistic(
+                formula, inputs.table.frame()[self._current], reference=inputs.reference
+            )
+
+        analyses = {
+            "conventional": Analysis(conventional, name),
+            "case-crossover": Analysis(lambda: self, f"case_crossover.{name}"),
+            "trend": Analysis(lambda: self, f"trend.{name}"),
+            "case-time-control": Analysis(lambda: self, name),
+        }
+        note = (
+            f"Odds ratios for `{name}`, with Wald limits. The conventional analysis compares cases "
+            "with controls, ignoring any matching, so it is open to confounding by indication."
+        )
+        return side_by_side(analyses, prob, [note])

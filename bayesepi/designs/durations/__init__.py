@@ -1,0 +1,1 @@
+"""The model of how long a dispensing lasts, which two designs share."""

@@ -1,0 +1,79 @@
+"""How the results of a model with durations are worded and stored."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import pandas as pd
+
+from bayesepi.core.description import Description
+from bayesepi.core.estimates import Estimates
+from bayesepi.core.quantities import Quantities, joined
+from bayesepi.designs.durations.predictions import Durations
+from bayesepi.errors import ModelError
+from bayesepi.likelihoods.waiting_time import Window
+from bayesepi.output.records import Fields, allow
+
+
+@dataclass(kw_only=True)
+class DurationDescription(Description):
+    durations: Durations
+    # A share on its boundary is news under any prior.
+    infinity_concerns_posterior: ClassVar[bool] = True
+
+    def quantities(self) -> Quantities:
+        return joined([super().quantities(), self.durations.headline()])
+
+    def scale_note(self) -> str:
+        unit, gaps = self.durations.unit, self.durations.window.distribution
+        first = f"Outcome terms are {self.ratio}s. " if self.durations.offset else ""
+        parameters = (
+            f"`mu.Intercept` is the median gap in {unit} and `log_sigma.Intercept` is sigma"
+            if gaps == "lognormal"
+            else f"`log_rate.Intercept` is the rate in 1/{unit}"
+            + ("" if gaps == "exponential" else " and `log_shape.Intercept` the shape")
+        )
+        return (
+            f"{first}No row is on the log scale: `prevalent.Intercept` is a share, {parameters}, "
+            f"their covariates' rows are ratios, and durations are in {unit}."
+        )
+
+    def subject(self, name: str) -> tuple[str, str]:
+        if name in self.names:
+            return super().subject(name)
+        if not name.startswith("duration"):
+            return "The share of users in continuing treatment", ""
+        subject = "The 80th percentile of the time between dispensings"
+        if covariates := name.partition("[")[2][:-1]:
+            subject += f" for `{covariates}`"
+        return subject, f" {self.durations.unit}"
+
+    def forest_rows(self) -> tuple[list[str], str]:
+        if self.focus[0] in self.names:
+            return super().forest_rows()[0], "Ratio"
+        names = [name for name in self.quantities().names if name.startswith("duration_")]
+        return names, f"Duration in {self.durations.unit}"
+
+    def why_infinite(self, estimates: pd.Series) -> tuple[str, str]:
+        edge = any(name.startswith("prevalent.") for name in estimates.dropna().index)
+        boundary = "a prevalent share sits on its boundary of 0 or 1"
+        remedy = "The posterior from fit() stays finite, through its prior."
+        return boundary if edge else "the likelihood is flat", remedy
+
+
+def durations_of(estimates: Estimates) -> Durations:
+    if not isinstance(estimates.description, DurationDescription):
+        raise ModelError("Only WaitingTime and LatentExposure estimate the duration of treatment.")
+    return estimates.description.durations
+
+
+def _split_off(fields: Fields) -> tuple[str, Fields]:
+    """In format 1 every description has `durations`, which is None for the other designs."""
+    if fields.get("durations") is not None:
+        return "DurationDescription", fields
+    return "Description", {key: value for key, value in fields.items() if key != "durations"}
+
+
+allow(
+    {"DurationDescription": DurationDescription, "Durations": Durations, "Window": Window},
+    {"Description": _split_off, "Durations": lambda old: ("Durations", {**old, "trusted": False})},
+)

@@ -1,0 +1,121 @@
+"""Plots of a fitted waiting time distribution."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import dates
+from matplotlib.figure import Figure
+
+from bayesepi.arrays import Array
+from bayesepi.core.estimates import Estimates
+from bayesepi.core.quantities import Quantities
+from bayesepi.designs.durations.description import durations_of
+from bayesepi.designs.durations.predictions import Durations
+from bayesepi.likelihoods.latent_exposure import exposure
+from bayesepi.likelihoods.waiting_time import log_density, parts
+from bayesepi.output.plots.figures import BLUE, COLOURS, GREY, ORANGE, AnyAxes, new_figure, text
+
+_MOST_PATTERNS = 200
+
+
+def waiting_times(result: Estimates, mask_below: int | None = None, ax: AnyAxes = None) -> Figure:
+    durations = durations_of(result)
+    edges, counts = durations.edges, durations.histogram
+    times = np.linspace(0, durations.window.length, 241)[1:]
+    density, even = _fitted_density(durations, result.points(40), times)
+    heights = counts / np.diff(edges)
+    if mask_below:
+        heights = np.where(
+            counts < mask_below, 0, np.round(counts / mask_below) * mask_below / np.diff(edges)
+        )
+
+    figure, grid = new_figure(3.6, result.caveat, ax=ax)
+    axes, (place, label) = grid[0, 0], _calendar(durations)
+    order = slice(None, None, 1 if place(1.0) > place(0.0) else -1)
+    observed = "Observed" + (", rounded; small counts left out" if mask_below else "")
+    axes.stairs(
+        heights[order], place(edges)[order], fill=True, color=GREY, alpha=0.35, label=observed
+    )
+    axes.plot(place(times), counts.sum() * density, color=BLUE, linewidth=2, label="Fitted")
+    axes.plot(
+        place(times),
+        np.full(len(times), counts.sum() * even),
+        "--",
+        color=ORANGE,
+        label=f"Of whom {durations.others}",
+    )
+    if isinstance(durations.origin, str):
+        locator = dates.AutoDateLocator()
+        axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+    axes.set(
+        xlabel=label,
+        ylabel=f"{durations.population} per {durations.unit.removesuffix('s')}",
+        ylim=(0, None),
+    )
+    axes.margins(x=0)
+    axes.legend(frameon=False)
+    return figure
+
+
+def _fitted_density(durations: Durations, draws: Array, times: Array) -> tuple[Array, float]:
+    """The density averaged over the people and the draws, and the height of its even part."""
+    weights = durations.counts / durations.counts.sum()
+    chosen = np.arange(len(weights))
+    if len(weights) > _MOST_PATTERNS:
+        chosen = np.searchsorted(
+            weights.cumsum(), (np.arange(_MOST_PATTERNS) + 0.5) / _MOST_PATTERNS
+        )
+        weights = np.full(_MOST_PATTERNS, 1 / _MOST_PATTERNS)
+    predictors = durations.predictors(draws, [design[:, chosen] for design in durations.designs])
+    window = durations.window
+    with np.errstate(all="ignore"):
+        part = parts(window, np.log(times)[:, None, None], predictors)
+        density = np.exp(log_density(window, part)[0]).mean(axis=1) @ weights
+    return density, float(np.exp(part.stopping).mean(axis=0) @ weights) / window.length
+
+
+def _calendar(durations: Durations) -> tuple[Any, str]:
+    """Where a waiting time lies on the axis, and the axis label."""
+    reverse, origin = durations.others == "stopping", durations.origin
+    if origin is None:
+        words = "since the last dispensing" if reverse else "to the first dispensing"
+        return np.asarray, f"{durations.unit.capitalize()} {words}"
+    zero = dates.datestr2num(origin) + reverse if isinstance(origin, str) else origin
+    kind, which = "Date" if isinstance(origin, str) else "Time", "last" if reverse else "first"
+    label = f"{kind} of the {which} dispensing"
+    return lambda times: zero + (-1 if reverse else 1) * np.asarray(times), label
+
+
+def exposure_probability(result: Estimates, ax: AnyAxes = None) -> Figure:
+    durations = durations_of(result)
+    window = durations.window
+    times = np.linspace(0, window.length, 121)[1:]
+    figure, grid = new_figure(3.6, result.caveat, ax=ax)
+    axes = grid[0, 0]
+    for row, label in enumerate(durations.labels()):
+        designs = [design[:, [row]] for design in durations.typical_designs]
+
+        def log_odds(theta: Array, designs: list[Array] = designs) -> Array:
+            joint = exposure(
+                window, parts(window, np.log(times), durations.predictors(theta, designs))
+            )
+            return joint.exposed - joint.unexposed
+
+        with np.errstate(all="ignore"):
+            curve = result.estimate(
+                Quantities([""] * len(times), ["share"] * len(times), log_odds), 0.95
+            )
+        colour = COLOURS[row % len(COLOURS)]
+        axes.plot(times, curve["estimate"], color=colour, label=text(label, 45))
+        axes.fill_between(
+            times, curve["lower"], curve["upper"], color=colour, alpha=0.2, linewidth=0
+        )
+    axes.set(
+        xlabel=f"{durations.unit.capitalize()} since the last dispensing",
+        ylabel="Probability of exposure, with 95% limits",
+        xlim=(0, window.length),
+        ylim=(0, 1.02),
+    )
+    if not durations.typical.columns.empty:
+        axes.legend(frameon=False, fontsize=8)
+    return figure

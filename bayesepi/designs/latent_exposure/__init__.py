@@ -1,0 +1,1 @@
+"""The joint model of an outcome and a hidden exposure."""

@@ -1,0 +1,254 @@
+"""A case-control study in which exposure on the index date is inferred from dispensings."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayesepi.arrays import Array
+from bayesepi.core.problem import Units
+from bayesepi.designs.base import Design
+from bayesepi.designs.durations.description import DurationDescription
+from bayesepi.designs.durations.model import Distribution, DurationModel, Formulas
+from bayesepi.designs.latent_exposure.methods import compare_exposure_methods
+from bayesepi.designs.latent_exposure.problem import (
+    LatentFit,
+    LatentMaximumLikelihood,
+    LatentProblem,
+)
+from bayesepi.designs.shared.checks import in_mixed_sets, require_estimable
+from bayesepi.designs.shared.inputs import Inputs, Missing
+from bayesepi.designs.shared.naming import terms_of
+from bayesepi.errors import DataError, ModelError, require_between, warn
+from bayesepi.formula.encoding import Encoding, Reference
+from bayesepi.inference.joint_prior import Priors
+from bayesepi.inference.terms import Term
+from bayesepi.likelihoods.latent_exposure import (
+    LatentExposureLikelihood,
+    MatchedLatentExposureLikelihood,
+)
+from bayesepi.likelihoods.sets import SetLikelihood
+from bayesepi.tables.table import Table
+
+# A window this short is in months or years.
+_LONGEST_NOT_IN_DAYS = 20
+
+
+class LatentExposure(Design, name="latent-exposure", results=(LatentFit, LatentMaximumLikelihood)):
+    """The joint model of an outcome and the time since the last dispensing.
+
+    Exposure on the index date is inferred from how long dispensings last, and the uncertainty
+    about it is carried into the odds ratio.
+
+    Parameters
+    ----------
+    formula : str
+        The outcome and the confounders, or "case ~ 1" for none. The term `exposure` is added.
+    data : DataFrame
+        A row per person.
+    days_since : str
+        The column of days from the last dispensing to the index date. It is missing for those
+        with none, for whom the covariates of `formulas` may be missing too.
+    window : float, default 365
+        How far back a dispensing makes someone a user.
+    strata : str, optional
+        The column of matched sets, on which the likelihood then conditions.
+    distribution : {"lognormal", "weibull", "gamma", "exponential"}, default "lognormal"
+        The distribution of the gaps between a continuing user's dispensings.
+    truncate : bool, default True
+        Whether to allow for gaps that outlast the window. False gives the published likelihood.
+    formulas : dict, optional
+        Covariates for the parameters of the durations, as in `{"mu": "pack_size"}`.
+    priors : Prior, dict, "jeffreys" or "flat", optional
+        One prior for every ratio, or priors by term. The defaults are weakly informative.
+    reference : dict, optional
+        The reference level of each factor, as in `{"dose": "none"}`.
+    missing : {"raise", "drop"}, default "raise"
+        Whether a missing value is an error, or its row is left out and counted in the attrition.
+
+    Examples
+    --------
+    >>> data = be.simulation.latent_exposure_study(people=3000, random_seed=1)
+    >>> be.LatentExposure("case ~ 1", data, days_since="days_since").terms[:2]
+    ['exposure', 'Intercept']
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: pd.DataFrame,
+        *,
+        days_since: str,
+        window: float = 365,
+        strata: str | None = None,
+        distribution: Distribution = "lognormal",
+        truncate: bool = True,
+        formulas: Formulas = None,
+        priors: Priors = None,
+        reference: Reference = None,
+        missing: Missing = "raise",
+    ) -> None:
+        require_between("window", window, 0)
+        gaps = DurationModel(data, distribution, truncate, formulas)
+        roles = {"days_since": days_since, "strata": strata}
+        inputs = Inputs(
+            formula, data, roles, reference, missing, required=["days_since"], also=gaps.columns
+        )
+        table, confounders = inputs.table, inputs.formula.columns
+        if days_since in [*confounders, *gaps.columns] or inputs.outcome in gaps.columns:
+            raise ModelError(
+                f"`{days_since}` and `{inputs.outcome}` are what the model explains, so neither "
+                "can be a covariate."
+            )
+        if strata is None and not inputs.formula.intercept:
+            raise ModelError("The outcome model needs its intercept. Remove the 0 or -1.")
+        if window > (searched := data.attrs.get("windows", {}).get(days_since, window)):
+            raise ModelError(
+                f"`{days_since}` was searched only {searched:g} days back, so a window of "
+                f"{window:g} would count older dispensings as none. Give window={searched:g}, or "
+                "search further."
+            )
+        table.begin(cases=inputs.outcome, sets=strata)
+        waits, whole_days = _waiting_times(table, days_since, window)
+        users_only = {name: waits <= window for name in gaps.columns if name not in confounders}
+        table.columns[days_since] = pd.Series(waits)
+        table.drop_missing([inputs.outcome, strata, *confounders, *gaps.columns], users_only)
+        y, waits = inputs.cases(), table[days_since].to_numpy()
+        user = waits <= window
+        _require_users(table, days_since, y, user, waits)
+
+        sets = None if strata is None else table.ids(strata)[0]
+        if sets is not None and not (used := in_mixed_sets(y, sets, str(strata)) | user).all():
+            table.record("Without non-users whose set lacks a case or a control", used)
+        encoding = Encoding(inputs.formula, table, inputs.reference, groups=sets)
+        matrix = encoding.matrix()
+        outcome_terms = [Term("exposure"), *terms_of(matrix)]
+        _require_estimable_outcome(outcome_terms, matrix.x, y, sets)
+        gaps.build(table.subset(user), waits[user], window, inputs.reference)
+        arrays = gaps.window, matrix.x, y, user, gaps.times, gaps.designs
+        likelihood = (
+            LatentExposureLikelihood(*arrays)
+            if sets is None
+            else MatchedLatentExposureLikelihood(*arrays, sets)
+        )
+        rule = f"A user has a dispensing within {window:g} days of the index date"
+        rule += f"; whole days 0 to {window - 1:g} count from their middle." if whole_days else "."
+        description = DurationDescription(
+            self._name,
+            title="Latent-exposure joint model" + (" in matched sets" if strata else ""),
+            formula=f"{formula}; {gaps.formula}",
+            ratio="odds ratio",
+            terms=outcome_terms + gaps.terms,
+            focus=["exposure"],
+            attrition=table.attrition.steps,
+            notes=[rule, *gaps.notes(encoding)],
+            tables={"Dispensings before the index date": _use_by_outcome(y, waits, window)},
+            durations=gaps.describe(
+                whole_days,
+                slice(None) if sets is None else ~y[user],
+                others="stopping",
+                unit="days" if window > _LONGEST_NOT_IN_DAYS else "time units",
+                offset=len(outcome_terms),
+                samples=0,
+                population="Users" if sets is None else "Users among the controls",
+            ),
+        )
+        self._inputs = inputs
+        problem = LatentProblem(
+            description=description,
+            likelihood=likelihood,
+            table=table,
+            outcome=[y, user, gaps.times, window, -1 if sets is None else sets],
+            units=Units("person" if sets is None else "set"),
+            gaps=gaps,
+            x=matrix.x,
+            is_case=y,
+            is_user=user,
+            strata=strata,
+        )
+        super().__init__(problem, priors)
+
+    def compare_methods(
+        self, *, windows: Sequence[float] = (30, 90), drop_older: bool = False, prob: float = 0.95
+    ) -> pd.DataFrame:
+        """The joint model beside the two-step method and fixed windows, by maximum likelihood.
+
+        Parameters
+        ----------
+        windows : list of float, default (30, 90)
+            Each gives an analysis in which a dispensing within that many days means exposure.
+        drop_older : bool, default False
+            Whether a fixed window leaves out users whose last dispensing was before it.
+        prob : float, default 0.95
+            The probability that an interval holds.
+
+        Returns
+        -------
+        DataFrame
+            A row for each method.
+        """
+        return compare_exposure_methods(self, self._inputs, windows, drop_older, prob)
+
+
+def _waiting_times(table: Table, name: str, window: float) -> tuple[Array, bool]:
+    """NaN for no dispensing; and whether the data are whole days, which get the half-day rule."""
+    days = table.numbers(name)
+    if (days < 0).any():
+        raise DataError(
+            f"`{name}` is negative in {table.row(days < 0)}. It counts days from the last "
+            "dispensing to the index date; leave it missing, not -1 or the like, where there is "
+            "none."
+        )
+    seen = days[~np.isnan(days)]
+    if len(seen) and seen.max() < window / 30:
+        raise DataError(
+            f"`{name}` is at most {seen.max():g} while the window is {window:g}, so it looks like "
+            "years or months rather than days. Convert it to days, or give `window` in its unit."
+        )
+    if len(seen) and window <= _LONGEST_NOT_IN_DAYS and np.median(seen) > 10 * window:
+        raise DataError(
+            f"`{name}` is mostly far beyond the window of {window:g}, so the window looks like "
+            "years. Give it in the same unit, such as window=365."
+        )
+    if np.count_nonzero(seen == 0) > max(10, 0.2 * len(seen)):
+        words = (
+            f"`{name}` is 0 in {np.mean(seen == 0):.0%} of the rows that have it. Zero means a "
+            "dispensing on the index date; leave it missing where there is no dispensing."
+        )
+        if len(seen) == len(days):
+            raise DataError(words)
+        warn(words)
+    whole = bool((seen == np.round(seen)).all())
+    return days + 0.5 * whole, whole
+
+
+def _require_users(table: Table, name: str, y: Array, user: Array, waits: Array) -> None:
+    for who, rows in (("one", user), ("case", user & y), ("control", user & ~y)):
+        if not rows.any():
+            raise DataError(
+                f"No {who} has a dispensing in the window, so the effect of exposure cannot be "
+                f"estimated. Check `{name}`, `window` and the drugs that were selected."
+            )
+    if beyond := np.count_nonzero(~np.isnan(waits) & ~user):
+        table.record("Dispensings beyond the window count as none", recoded=int(beyond))
+
+
+def _require_estimable_outcome(terms: list[Term], x: Array, y: Array, sets: Array | None) -> None:
+    if not len(x):
+        return
+    if sets is None:
+        require_estimable(terms[1:], x @ x.T, len(y))
+    else:
+        gram = SetLikelihood(x, y, sets).at_start.information.head
+        require_estimable(terms[1:], gram, len(y), "is constant within every matched set")
+
+
+def _use_by_outcome(y: Array, waits: Array, window: float) -> pd.DataFrame:
+    kinds = {
+        "in the window": waits <= window,
+        "only beyond it": waits > window,
+        "none": np.isnan(waits),
+    }
+    counts = {kind: [(rows & y).sum(), (rows & ~y).sum()] for kind, rows in kinds.items()}
+    table = pd.DataFrame.from_dict(counts, "index", columns=["cases", "controls"])
+    return table.rename_axis("last dispensing")

@@ -1,0 +1,31 @@
+"""Opening a saved fit as the result of its own design."""
+
+from pathlib import Path
+
+from bayesepi import catalogue
+from bayesepi.designs.base import RESULT_CLASSES
+from bayesepi.errors import DataError
+from bayesepi.output.storage import read
+from bayesepi.results.fit import Fit
+
+
+def load(path: str | Path) -> Fit:
+    """Open a fit that `fit.save` wrote, with this or any earlier release.
+
+    Parameters
+    ----------
+    path : str or Path
+        The saved fit. Opening it runs no code from it.
+
+    Returns
+    -------
+    Fit
+        It answers everything that does not need the study's rows.
+    """
+    # Each design adds its own records to the format when it is imported.
+    for name in catalogue.DESIGNS:
+        catalogue.design_class(name)
+    estimates = read(Path(path).expanduser())
+    if (design := estimates.description.design) not in RESULT_CLASSES:
+        raise DataError(f"{path} is a fit of the unknown design {design!r}. Upgrade bayesepi.")
+    return RESULT_CLASSES[design][0](estimates)

@@ -1,0 +1,69 @@
+"""The rows of a two-period study, and the problem that each method makes of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesepi.arrays import Array
+from bayesepi.core.description import Description
+from bayesepi.core.problem import Problem
+from bayesepi.designs.shared.checks import require_estimable
+from bayesepi.designs.shared.follow_up import NO_UNITS
+from bayesepi.designs.shared.risk_set_problem import RiskSetProblem
+from bayesepi.designs.shared.within_person_sets import WithinPersonSets
+from bayesepi.formula.matrix import Matrix
+from bayesepi.likelihoods.cox import cox_likelihood
+from bayesepi.likelihoods.risk_sets import RiskSets
+from bayesepi.tables.table import Table
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class _TwoCoxFits(RiskSetProblem):
+    arm: Array
+
+    @property
+    def exposure_column(self) -> Array:
+        return self.arm > 0
+
+
+@dataclass(frozen=True)
+class TwoPeriods:
+    event: Array
+    times: Array
+    people: Array
+    #: Whether each row is in the study period.
+    later: Array
+    #: Numbered from 0 for the untreated.
+    arm: Array
+    #: The formula's own columns, and those of them that are interactions with the arm.
+    matrix: Matrix
+    modifiers: list[str]
+    #: The columns that the method fits.
+    x: Array
+    #: Whether the method is PERR-ALT.
+    within: bool
+
+    def problem(self, description: Description, table: Table, person: str) -> Problem:
+        outcome, terms = [self.event, self.times, self.people], description.terms
+        if self.within:
+            sets = WithinPersonSets(self.times, self.event, None, self.people)
+            x = self.x[:, sets.rows]
+            paired = sets.likelihood(x, "exact", table, person, terms)
+            return sets.problem(description, paired, table, outcome, x)
+        risk = RiskSets(self.times, self.event, strata=self.later.astype(np.intp))
+        likelihood = cox_likelihood(self.x, risk, "efron")
+        gram = likelihood.at_start.information.head
+        require_estimable(terms, gram, len(table), "is the same for everyone in that period")
+        return _TwoCoxFits(
+            description=description,
+            likelihood=likelihood,
+            table=table,
+            outcome=outcome,
+            units=NO_UNITS,
+            clusters=self.people,
+            x=self.x,
+            risk=risk,
+            ties="efron",
+            times=self.times,
+            arm=self.arm,
+        )

@@ -1,0 +1,1 @@
+"""What several designs need in order to read a table and pose their problem."""

@@ -1,0 +1,137 @@
+"""The two checks that ordinary and reverse waiting time fits tell the same story."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from bayesepi.core.estimates import Estimates
+from bayesepi.designs.durations.description import durations_of
+from bayesepi.designs.durations.predictions import Durations
+from bayesepi.errors import ModelError, listing
+from bayesepi.inference.checks import FAILED, NOT_ASSESSED, PASSED
+from bayesepi.results.released import At
+from bayesepi.results.result import Result, estimates_of
+from bayesepi.tables.display import noted
+
+_INDEPENDENT = "Standard errors treat the two fits as independent, though they share people."
+
+
+def check_agreement(
+    reverse: Result[Estimates],
+    ordinary: Result[Estimates],
+    *,
+    percentile: float = 80,
+    at: At = None,
+) -> pd.DataFrame:
+    """Check that a reverse fit of one window agrees with an ordinary fit of the next.
+
+    They describe the same moment, so they should agree on the number prevalent and the duration.
+
+    Parameters
+    ----------
+    reverse, ordinary : Fit or MaximumLikelihood
+        Results of WaitingTime. The ordinary window starts just as the reverse one ends.
+    percentile : float, default 80
+        The percentile of the gaps to compare.
+    at : dict or DataFrame, optional
+        The covariate values at which to compare the durations.
+
+    Returns
+    -------
+    DataFrame
+        Both estimates of each quantity, their difference, and its `status`.
+    """
+    before, after = _window(reverse, "stopping"), _window(ordinary, "starting")
+    if not np.isclose(_edge(before), _edge(after), rtol=1e-12):
+        raise ModelError("The ordinary fit's window must start just as the reverse fit's ends.")
+    if at is None and before.labels() != after.labels():
+        raise ModelError("The two fits report different covariate values. Choose them with `at`.")
+    sides = []
+    for result in (reverse, ordinary):
+        duration = result.duration(percentile, at=at)
+        labels = [""] if len(duration) == 1 else [f"[{label}]" for label in duration.index]
+        duration.index = [f"duration_p{percentile:g}{label}" for label in labels]
+        sides.append(pd.concat([result.prevalence().loc[["number_prevalent"]], duration]))
+    table = pd.DataFrame({"reverse": sides[0]["estimate"], "ordinary": sides[1]["estimate"]})
+    return _verdict(table, np.hypot(sides[0]["se"], sides[1]["se"]))
+
+
+def check_balance(ordinary: Result[Estimates], reverse: Result[Estimates]) -> pd.DataFrame:
+    """Check that those prevalent at the start, plus starters, less stoppers, remain at the end.
+
+    Both fits count the same people, so a gap comes only from the continuing users that truncation
+    adds at either end. A large one means that the gaps are not modelled well.
+
+    Parameters
+    ----------
+    ordinary, reverse : Fit or MaximumLikelihood
+        Results of WaitingTime for the same window.
+
+    Returns
+    -------
+    DataFrame
+        The number implied and the number estimated at the end, and the `status` of their gap.
+    """
+    first, last = _window(ordinary, "starting"), _window(reverse, "stopping")
+    length = first.window.length
+    if not np.allclose([_edge(last) - _edge(first), last.window.length], length, rtol=1e-9):
+        raise ModelError("The ordinary and the reverse fit must have the same start and end.")
+    start, end = ordinary.prevalence()["estimate"], reverse.prevalence()["estimate"]
+    implied = start["number_prevalent"] + start["number_starting"] - end["number_stopping"]
+    table = pd.DataFrame(
+        {"implied": implied, "estimated": end["number_prevalent"]}, ["number_prevalent_at_end"]
+    )
+    error = np.hypot(_ever_treated_se(ordinary), _ever_treated_se(reverse))
+    # With no truncation the balance is an identity, exact up to the medians of draws.
+    result = _verdict(table, max(error, 0.001 * implied))
+    parts = {
+        "prevalent_at_start": start["number_prevalent"],
+        "starting": start["number_starting"],
+        "stopping": end["number_stopping"],
+    }
+    return noted(pd.concat([pd.DataFrame(parts, result.index), result], axis=1), result.notes)
+
+
+def _ever_treated_se(result: Result[Estimates]) -> float:
+    durations = durations_of(estimates_of(result))
+    numbers = durations.prevalence(durations.designs, durations.counts)
+    total = numbers._replace(
+        names=["total"],
+        scales=["number"],
+        link=lambda theta: np.logaddexp.reduce(numbers.link(theta)[:, 1:], axis=1, keepdims=True),
+    )
+    return float(estimates_of(result).estimate(total, 0.95)["se"].iloc[0])
+
+
+def _window(result: Result[Estimates], others: str) -> Durations:
+    durations = durations_of(estimates_of(result)) if isinstance(result, Result) else None
+    if durations is None or durations.origin is None or durations.others != others:
+        raise ModelError(
+            "This check takes one ordinary and one reverse WaitingTime result, in the order of its "
+            "arguments, each of a fixed window rather than random index dates."
+        )
+    return durations
+
+
+def _edge(durations: Durations) -> float:
+    """When the waiting time is zero. A reverse window ends at the close of its last day."""
+    if not isinstance(durations.origin, str):
+        return float(durations.origin or 0)
+    return pd.Timestamp(durations.origin).toordinal() + (durations.others == "stopping")
+
+
+def _verdict(table: pd.DataFrame, error: pd.Series | float) -> pd.DataFrame:
+    difference = table.iloc[:, 1] - table.iloc[:, 0]
+    p_value = 2 * ndtr(-np.abs(difference / error))
+    # In a national register any difference is significant, so it must also be big enough to matter.
+    failed = (p_value < 0.05) & (np.abs(difference) > 0.05 * table.iloc[:, 0])
+    status = np.where(np.isnan(p_value), NOT_ASSESSED, np.where(failed, FAILED, PASSED))
+    table = table.assign(difference=difference, se=error, p_value=p_value, status=status)
+    words = (
+        f"The fits disagree on {listing(table.index[failed])} by more than 5% and more than "
+        "chance. Try another distribution, and look for stockpiling or a change in use near the "
+        "edge."
+        if failed.any()
+        else "No difference is both above 5% and beyond chance."
+    )
+    return noted(table.rename_axis("quantity"), [words, _INDEPENDENT])

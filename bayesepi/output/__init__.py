@@ -1,0 +1,1 @@
+"""Prose, plots, reports and saved fits."""

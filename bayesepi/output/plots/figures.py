@@ -1,0 +1,142 @@
+"""The look that all plots share."""
+
+import io
+import sys
+import textwrap
+import warnings
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import matplotlib
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.backends import backend_registry
+from matplotlib.figure import Figure
+
+from bayesepi.errors import ModelError, count_of
+
+# Okabe and Ito's colours, which readers with colour blindness can tell apart.
+BLUE, ORANGE, GREEN, PINK, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#6b7280"
+COLOURS = (BLUE, ORANGE, GREEN, PINK, "#E69F00", "#56B4E9")
+
+
+AnyAxes: TypeAlias = Axes | Sequence[Axes] | np.ndarray | None
+
+
+class Plot(Figure):
+    """Shows itself in a notebook without pyplot, so it needs no screen and is never left open."""
+
+    def _repr_png_(self) -> bytes:
+        return png(self, dpi=90)
+
+    def show(self, warn: bool = True) -> None:
+        """Open a window, or display the figure in a notebook."""
+        from matplotlib import pyplot
+
+        _hand_to_pyplot(self)
+        with warnings.catch_warnings():
+            if not warn:
+                warnings.filterwarnings("ignore", ".*non-interactive")
+            pyplot.show()
+        if not _has_windows():
+            pyplot.close(self)
+
+
+def ready_to_show(figure: Figure) -> Figure:
+    """In a script that uses pyplot on a screen, `plt.show()` should include the figure."""
+    if isinstance(figure, Plot) and "matplotlib.pyplot" in sys.modules and _has_windows():
+        _hand_to_pyplot(figure)
+    return figure
+
+
+def _has_windows() -> bool:
+    return backend_registry.resolve_backend(matplotlib.get_backend())[1] is not None
+
+
+def _hand_to_pyplot(figure: Figure) -> None:
+    from matplotlib import pyplot
+
+    if figure.canvas.manager is None:
+        canvas = pyplot.figure(figsize=tuple(figure.get_size_inches())).canvas
+        canvas.figure = figure
+        figure.set_canvas(canvas)
+
+
+def png(figure: Figure, dpi: int) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
+    return buffer.getvalue()
+
+
+def new_figure(
+    height: float,
+    caveat: str | None,
+    rows: int = 1,
+    columns: int = 1,
+    *,
+    ax: AnyAxes = None,
+    **options: Any,
+) -> tuple[Figure, Any]:
+    """The axes come as a 2-D array. A caveat is printed on the figure, to travel with it."""
+    lines = textwrap.wrap(text(caveat or ""), 115)
+    style: dict[str, Any] = {"fontsize": 8, "color": ORANGE, "ha": "left"}
+    if ax is not None:
+        grid = _given_axes(ax, rows, columns)
+        if lines:
+            below = "axes fraction", "offset points"
+            grid[-1, 0].annotate("\n".join(lines), (0, 0), (0, -38), *below, va="top", **style)
+        return grid[0, 0].figure.figure, grid
+    figure = Plot(figsize=(7.2, height + 0.15 * len(lines)), layout="constrained")
+    grid = figure.subplots(rows, columns, squeeze=False, **options)
+    for axes in grid.ravel():
+        axes.spines[["top", "right"]].set_visible(False)
+    if lines:
+        figure.supxlabel("\n".join(lines), x=0.01, **style)
+    return figure, grid
+
+
+def _given_axes(ax: AnyAxes, rows: int, columns: int) -> Any:
+    given = np.array(ax, dtype=object).ravel()
+    if len(given) != rows * columns or not all(isinstance(each, Axes) for each in given):
+        raise ModelError(
+            f"This plot has {count_of(rows * columns, 'panel')}, so `ax` must hold that many "
+            f"Matplotlib axes, as from plt.subplots({rows}, {columns})."
+        )
+    return given.reshape(rows, columns)
+
+
+def legend_above(axes: Axes, given: AnyAxes) -> None:
+    """Above our own figure, but inside axes that share a figure with the user's."""
+    if given is None:
+        entries = axes.get_legend_handles_labels()
+        axes.figure.legend(*entries, loc="outside upper center", ncols=3, frameon=False, fontsize=9)
+    else:
+        axes.legend(frameon=False, fontsize=8)
+
+
+def text(label: object, width: int = 0) -> str:
+    """A label that Matplotlib will not read as mathematics."""
+    plain = str(label).replace("$", r"\$").replace("`", "")
+    return textwrap.fill(plain, width) if width else plain
+
+
+def ratio_axis(axes: Axes, low: float, high: float, label: str) -> None:
+    """A log axis with plain numbers."""
+    axes.set_xscale("log")
+    axes.set_xlim(low, high)
+    decades = np.log10(high) - np.log10(low)
+    if decades < 0.9:
+        locator: ticker.Locator = ticker.MaxNLocator(6, steps=[1, 2, 5, 10])
+    else:
+        locator = ticker.LogLocator(subs=(1, 2, 5) if decades < 3.2 else (1,), numticks=9)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(lambda value, _: f"{value:,.6g}")
+    axes.xaxis.set_minor_locator(ticker.NullLocator())
+    axes.set_xlabel(text(label))
+
+
+def label_rows(axes: Axes, labels: list[str]) -> None:
+    axes.set_yticks(range(len(labels)), [text(label, 38) for label in labels])
+    axes.set_ylim(len(labels) - 0.5, -0.5)
+    axes.tick_params(axis="y", length=0)

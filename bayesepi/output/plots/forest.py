@@ -1,0 +1,133 @@
+"""Forest plots."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bayesepi.arrays import Array
+from bayesepi.core.maximum_estimates import MaximumEstimates
+from bayesepi.core.posterior_estimates import PosteriorEstimates
+from bayesepi.core.quantities import natural
+from bayesepi.output.plots.figures import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    AnyAxes,
+    label_rows,
+    legend_above,
+    new_figure,
+    ratio_axis,
+)
+from bayesepi.tables.display import percent
+
+
+class Intervals(NamedTuple):
+    label: str
+    colour: str
+    #: Rows by estimate, lower and upper.
+    values: Array
+
+
+def forest(
+    mle: MaximumEstimates, fit: PosteriorEstimates | None, prob: float = 0.95, ax: AnyAxes = None
+) -> Figure:
+    description = mle.description
+    quantities, wald = description.quantities(), mle.summary(prob, method="wald").to_numpy()[:, :3]
+    profile, limits = np.full_like(wald, np.nan), mle.profile_if_possible(prob)
+    linear = slice(len(limits))
+    profile[linear] = np.column_stack(
+        [wald[linear, 0], natural(limits.T, quantities.scales[linear]).T]
+    )
+    name = "Firth" if mle.maximum.firth else "Maximum likelihood"
+    series = [
+        Intervals(f"{name}, Wald", ORANGE, wald),
+        Intervals(f"{name}, profile", GREEN, profile),
+    ]
+    if fit is not None:
+        label = "Posterior mode" if fit.method == "map" else "Posterior"
+        series.insert(0, Intervals(label, BLUE, fit.summary(prob).to_numpy()[:, :3]))
+
+    names, what = description.forest_rows()
+    shown = [quantities.names.index(name) for name in names]
+    series = [
+        s._replace(values=s.values[shown]) for s in series if not np.isnan(s.values[shown]).all()
+    ]
+    figure, grid = new_figure(1.3 + 0.5 * len(shown), None if fit is None else fit.caveat, ax=ax)
+    ratios = quantities.scales[shown[0]] == "ratio"
+    draw_intervals(grid[0, 0], names, series, f"{what}, with {percent(prob)} limits", ratios)
+    legend_above(grid[0, 0], ax)
+    return figure
+
+
+def prior_sensitivity(
+    fit: PosteriorEstimates, table: pd.DataFrame, prob: float = 0.95, ax: AnyAxes = None
+) -> Figure:
+    description = fit.description
+    groups = list(table.groupby(level="term", sort=False))
+    figure, grid = new_figure(0.95 * len(groups) + 0.3 * len(table), fit.caveat, len(groups), ax=ax)
+    for axes, (term, rows) in zip(grid[:, 0], groups, strict=True):
+        values = rows[["median", "lower", "upper"]].to_numpy()
+        labels = rows.index.get_level_values(0)
+        is_mle = (labels == "maximum likelihood")[:, None]
+        series = [
+            Intervals("", BLUE, np.where(is_mle, np.nan, values)),
+            Intervals("", ORANGE, np.where(is_mle, values, np.nan)),
+        ]
+        is_ratio = term in description.names
+        what = f"{description.ratio.capitalize()} for {term}" if is_ratio else str(term)
+        draw_intervals(
+            axes, list(labels), series, f"{what}, with {percent(prob)} limits", is_ratio, dodge=0
+        )
+    return figure
+
+
+def draw_intervals(
+    axes: Axes,
+    labels: list[str],
+    series: list[Intervals],
+    title: str,
+    null: bool,
+    dodge: float = 0.22,
+) -> None:
+    everything = np.concatenate([np.ones(int(null)), *(each.values.ravel() for each in series)])
+    logs = np.log(np.clip(everything[np.isfinite(everything) & (everything > 0)], 1e-30, 1e30))
+    logs = logs if logs.size else np.zeros(1)
+    margin = 0.08 * np.ptp(logs) + 0.01
+    low, high = np.exp([logs.min() - margin, logs.max() + margin])
+    for order, (label, colour, values) in enumerate(series):
+        rows = np.arange(len(labels)) + dodge * (order - (len(series) - 1) / 2)
+        estimate, lower, upper = np.clip(values, low, high).T
+        axes.hlines(rows, lower, upper, color=colour, linewidth=2, label=label)
+        inside = (estimate > low) & (estimate < high)
+        axes.plot(estimate[inside], rows[inside], "o", color=colour, markersize=5)
+        # An arrowhead at the edge stands for an estimate or a limit at zero or infinity.
+        for edge, marker, word in ((low, "<", "zero"), (high, ">", "infinite")):
+            beyond = (np.clip(values, low, high) == edge).any(axis=1)
+            axes.plot(
+                np.full(beyond.sum(), edge),
+                rows[beyond],
+                marker,
+                color=colour,
+                clip_on=False,
+                in_layout=False,
+            )
+            for row in rows[(estimate == edge) & np.isnan(lower)]:
+                side, nudge = ("left", 7) if marker == "<" else ("right", -7)
+                axes.annotate(
+                    word,
+                    (edge, row),
+                    (nudge, 0),
+                    textcoords="offset points",
+                    ha=side,
+                    va="center",
+                    color=colour,
+                    fontsize=8,
+                )
+    if null:
+        axes.axvline(1, color=GREY, linewidth=0.8, linestyle="--", zorder=0)
+    label_rows(axes, labels)
+    ratio_axis(axes, low, high, title)

@@ -1,0 +1,144 @@
+"""The HTML report."""
+
+import base64
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from importlib.resources import files
+from pathlib import Path
+from typing import NamedTuple
+
+import jinja2
+import pandas as pd
+from markupsafe import Markup
+from matplotlib.figure import Figure
+
+from bayesepi import catalogue
+from bayesepi.analysis import against_mle
+from bayesepi.analysis.idata import power_scaling
+from bayesepi.analysis.predictive import predictive_check
+from bayesepi.analysis.sensitivity import prior_sensitivity
+from bayesepi.analysis.tipping import tipping_point
+from bayesepi.core.estimates import Estimates
+from bayesepi.core.maximum_estimates import MaximumEstimates
+from bayesepi.core.posterior_estimates import PosteriorEstimates
+from bayesepi.core.provenance import versions
+from bayesepi.errors import ModelError
+from bayesepi.io.writing import replacing
+from bayesepi.output import prose
+from bayesepi.output.masking import masked, masked_summary
+from bayesepi.output.plots import diagnostics, forest, priors
+from bayesepi.output.plots.figures import png
+from bayesepi.tables.attrition import attrition_frame
+from bayesepi.tables.display import Section, html_sentence, html_table, notes_of
+
+
+class Picture(NamedTuple):
+    description: str
+    data: str
+
+
+Part = Section | Picture
+Chapter = tuple[str, list[Part]]
+
+
+def write_report(
+    result: Estimates, path: Path, mask_below: int | None, own: Iterable[Chapter]
+) -> Path:
+    """`own` are the chapters that are peculiar to the design."""
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.filters["sentence"] = lambda line: Markup(html_sentence(line))
+    environment.filters["table"] = lambda table: Markup(html_table(table))
+    environment.tests["picture"] = lambda part: isinstance(part, Picture)
+    template = files("bayesepi.output").joinpath("report.html").read_text(encoding="utf-8")
+    page = environment.from_string(template).render(
+        title=result.description.title,
+        formula=result.description.formula,
+        headline=prose.headline(result),
+        alerts=result.alerts(),
+        chapters={title: parts for title, parts in _chapters(result, mask_below, own) if parts},
+    )
+    with replacing(path) as draft:
+        draft.write_text(page, encoding="utf-8")
+    return path
+
+
+def table_part(title: str, compute: Callable[[], pd.DataFrame], result: Estimates) -> Section:
+    """A table with its notes, or the reason why there is none."""
+    try:
+        table = compute()
+    except ModelError as refusal:
+        return Section(title, [str(refusal)])
+    return Section(title, [note for note in notes_of(table) if note != result.caveat], table)
+
+
+def picture_parts(description: str, draw: Callable[[], Figure]) -> list[Part]:
+    try:
+        return [Picture(description, base64.b64encode(png(draw(), dpi=130)).decode())]
+    except ModelError:  # The table beside it gives the reason.
+        return []
+
+
+def _chapters(
+    result: Estimates, mask_below: int | None, own: Iterable[Chapter]
+) -> Iterator[Chapter]:
+    description = result.description
+    fit = result if isinstance(result, PosteriorEstimates) else None
+    mle = fit.mle if fit else result
+    assert isinstance(mle, MaximumEstimates)
+    summary = masked_summary(result.summary(), mask_below)
+    estimates: list[Part] = [Section("", notes_of(summary)[:1], summary)]
+    estimates += picture_parts("Forest plot", partial(forest.forest, mle, fit))
+    if fit:
+        estimates.append(Section("", against_mle.sentences(fit)))
+    yield "Estimates", estimates
+    yield from own
+    checks: list[Part] = [Section("", table=result.check_table())] if result.checks else []
+    if fit and fit.method == "nuts":
+        checks += picture_parts("Chains and their ranks", partial(diagnostics.diagnostics, fit))
+    yield "Checks", checks
+    if fit:
+        yield from _posterior_chapters(fit, mask_below)
+    yield "Data", _data(result, mask_below)
+    yield "Assumptions", [Section("", catalogue.assumptions(description.design))]
+    analysed = masked(attrition_frame(description.attrition).tail(1), mask_below).iloc[0]
+    yield "Methods, to adapt", [Section("", [prose.methods(result, analysed), *description.notes])]
+    made_with = fit.provenance["versions"] if fit else versions()
+    lines = [", ".join(f"{name} {version}" for name, version in made_with.items())]
+    if fit:
+        lines.append(f"Method: {fit.method}. Random seed: {fit.seed}.")
+    yield "Versions and seed", [Section("", lines)]
+
+
+def _data(result: Estimates, mask_below: int | None) -> list[Part]:
+    parts: list[Part] = [
+        part._replace(table=masked(part.table, mask_below))
+        for part in result.description.data_sections()
+        if part.table is not None
+    ]
+    if mask_below:
+        rule = f"Counts under {mask_below} are masked, and the others rounded to a multiple of it."
+        parts.append(Section("", [rule]))
+    return parts
+
+
+def _posterior_chapters(fit: PosteriorEstimates, mask_below: int | None) -> Iterator[Chapter]:
+    words = pd.Series(fit.prior.describe(), name="prior, on the log scale").rename_axis("term")
+    densities = picture_parts("Prior and posterior", partial(priors.prior_posterior, fit))
+    yield "Priors", [Section("", table=words.to_frame()), *densities]
+
+    parts: list[Part] = [table_part("", partial(prior_sensitivity, fit), fit)]
+    parts += picture_parts(
+        "The effect under each prior", lambda: forest.prior_sensitivity(fit, prior_sensitivity(fit))
+    )
+    if fit.description.focus[0] in fit.description.names:
+        parts.append(table_part("Tipping point", partial(tipping_point, fit), fit))
+    parts.append(table_part("Power-scaling", partial(power_scaling, fit), fit))
+    yield "Prior sensitivity", parts
+
+    parts = [table_part("", lambda: masked(predictive_check(fit), mask_below), fit)]
+    if not mask_below:
+        parts += picture_parts(
+            "Observed and predicted counts",
+            lambda: diagnostics.predictive_check(fit, predictive_check(fit), "posterior"),
+        )
+    yield "Posterior predictive check", parts

@@ -1,0 +1,193 @@
+"""Showing results as text in a terminal and as HTML in a notebook."""
+
+import html
+import numbers
+import re
+import textwrap
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+_WIDTH = 100
+_MOST_ROWS = 600
+_NEEDS_DECIMALS = {"r_hat": 3}
+
+
+class NotedFrame(pd.DataFrame):
+    """A DataFrame that prints its `notes`, the sentences without which it could be misread.
+
+    They survive `round`, `head` and the like.
+    """
+
+    _metadata: ClassVar[list[str]] = ["notes"]
+    notes: Sequence[str] = ()
+
+    @property
+    def _constructor(self) -> type["NotedFrame"]:
+        return NotedFrame
+
+    def __repr__(self) -> str:
+        return f"{pd.DataFrame(self)!r}\n{as_text([Section('', self.notes)])}".rstrip()
+
+    def _repr_html_(self) -> str:
+        table = super()._repr_html_()  # type: ignore[misc]
+        return (table or "") + as_html([Section("", self.notes)])
+
+
+class ResultTable(NotedFrame):
+    """Prints in our own digits. What a user derives from it prints as pandas was told to."""
+
+    def __repr__(self) -> str:
+        return as_text([Section("", self.notes, self)])
+
+    def _repr_html_(self) -> str:
+        return as_html([Section("", self.notes, self)])
+
+
+def noted(frame: pd.DataFrame, notes: Iterable[str | None]) -> ResultTable:
+    result = ResultTable(frame)
+    result.notes = [note for note in notes if note]
+    return result
+
+
+def notes_of(frame: pd.DataFrame) -> list[str]:
+    return list(frame.notes) if isinstance(frame, NotedFrame) else []
+
+
+class Section(NamedTuple):
+    title: str
+    lines: Sequence[str] = ()
+    table: pd.DataFrame | None = None
+    alert: bool = False
+
+
+class Displayed:
+    """Anything that describes itself in sections."""
+
+    def _sections(self) -> list[Section]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return as_text(self._sections())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._sections())
+
+
+def number(value: float) -> str:
+    """Three significant digits, which is as far as a ratio from draws can be trusted."""
+    size = abs(value)
+    if not np.isfinite(value):
+        return "" if np.isnan(value) else str(float(value))
+    if size >= 1e7 or 0 < size < 1e-4:
+        return f"{value:.2e}"
+    if size >= 99.95:
+        return f"{value:,.0f}"
+    if 1e-8 < abs(size - 1) < 0.05:
+        # A ratio per day or per tablet would otherwise print as 1.00.
+        return f"{value:.{min(8, max(3, 1 - int(np.floor(np.log10(abs(size - 1))))))}f}"
+    return f"{value:#.3g}" if size else "0"
+
+
+def probability(value: float) -> str:
+    if np.isnan(value):
+        return ""
+    return "<0.001" if value < 0.001 else ">0.999" if value > 0.999 else f"{value:.3f}"
+
+
+def percent(prob: float) -> str:
+    return f"{100 * prob:g}%"
+
+
+def formatted(frame: pd.DataFrame, every_row: bool) -> pd.DataFrame:
+    """Every cell as text."""
+    flat = flattened(frame)
+    if len(flat) > _MOST_ROWS and not every_row:
+        head, tail = formatted(frame[:20], True), formatted(frame[-20:], True)
+        return pd.concat([head, head[:1].map(lambda _: "..."), tail])
+    return pd.DataFrame(
+        {name: [_cell(str(name), v) for v in flat[name].astype(object)] for name in flat}
+    )
+
+
+def flattened(frame: pd.DataFrame) -> pd.DataFrame:
+    """A plain DataFrame, with a named index moved into the first columns."""
+    return pd.DataFrame(frame).reset_index(drop=not any(frame.index.names))
+
+
+def _cell(column: str, value: Any) -> str:
+    if pd.isna(value):
+        return ""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        return str(value)
+    if column.startswith("prob_") or column == "p_value":
+        return probability(float(value))
+    if column in _NEEDS_DECIMALS:
+        return f"{value:.{_NEEDS_DECIMALS[column]}f}"
+    return f"{value:,.0f}" if isinstance(value, numbers.Integral) else number(float(value))
+
+
+def as_text(sections: Iterable[Section], every_row: bool = False) -> str:
+    blocks = []
+    for section in sections:
+        indent = "  " if section.title else ""
+        lines = [section.title] if section.title else []
+        if section.table is not None:
+            lines += [indent + line for line in _text_table(section.table, every_row)]
+        for line in section.lines:
+            lines += textwrap.wrap(
+                line, _WIDTH, initial_indent=indent, subsequent_indent=indent + "  "
+            )
+        blocks.append("\n".join(lines))
+    return "\n\n".join(blocks)
+
+
+def _text_table(frame: pd.DataFrame, every_row: bool) -> list[str]:
+    cells, lefts = formatted(frame, every_row), _text_columns(frame)
+    rows = [[str(name) for name in cells], *cells.to_numpy().tolist()]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for row in rows:
+        padded = zip(row, widths, lefts, strict=True)
+        line = "  ".join(c.ljust(w) if left else c.rjust(w) for c, w, left in padded).rstrip()
+        lead = sum(widths[:-1]) + 2 * len(widths[:-1])
+        # A last column of sentences wraps within itself.
+        wraps = lefts[-1] and len(line) > _WIDTH and lead < _WIDTH - 35
+        lines += textwrap.wrap(line, _WIDTH - 2, subsequent_indent=" " * lead) if wraps else [line]
+    return lines
+
+
+def _text_columns(frame: pd.DataFrame) -> list[bool]:
+    labels = frame.index.nlevels if any(frame.index.names) else 0
+    return [True] * labels + [dtype.kind not in "fiu" for dtype in frame.dtypes]
+
+
+def html_sentence(text: str) -> str:
+    return re.sub(r"`([^`]+)`", r"<code>\1</code>", html.escape(text))
+
+
+def html_table(frame: pd.DataFrame) -> str:
+    cells = formatted(frame, every_row=False)
+    sides = ["left" if left else "right" for left in _text_columns(frame)]
+
+    def row(values: Iterable[Any], tag: str) -> str:
+        pairs = zip(values, sides, strict=True)
+        inner = (f'<{tag} style="text-align:{s}">{html_sentence(str(v))}</{tag}>' for v, s in pairs)
+        return f"<tr>{''.join(inner)}</tr>"
+
+    body = "".join(row(values, "td") for values in cells.to_numpy().tolist())
+    return f"<table><thead>{row(cells.columns, 'th')}</thead><tbody>{body}</tbody></table>"
+
+
+def as_html(sections: Iterable[Section]) -> str:
+    parts = []
+    for section in sections:
+        inner = f"<p><strong>{html.escape(section.title)}</strong></p>" if section.title else ""
+        if section.table is not None:
+            inner += html_table(section.table)
+        inner += "".join(f"<p>{html_sentence(line)}</p>" for line in section.lines)
+        style = ' style="border-left:4px solid #c2410c;padding-left:.8em"' if section.alert else ""
+        parts.append(f"<div{style}>{inner}</div>")
+    return "".join(parts)
