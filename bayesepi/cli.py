@@ -138,9 +138,9 @@ def simulate(
 ) -> None:
     """Repeat a published simulation study."""
     with _plain_messages():
-        from bayesepi.tables.display import Section, as_text
         from bayesepi.runs.tables import as_csv, as_records
         from bayesepi.simulation import run_published
+        from bayesepi.tables.display import Section, as_text
 
         table = run_published(
             study,

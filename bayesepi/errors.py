@@ -1,9 +1,9 @@
 """The errors and warnings that bayesepi raises, and helpers for wording them."""
 
 import difflib
+import inspect
 import math
 import numbers
-import sys
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
@@ -39,7 +39,7 @@ class FallbackWarning(ConvergenceWarning):
 
 def warn(message: str, category: type[StudyWarning] = StudyWarning) -> None:
     """Warn, pointing at the user's line rather than at ours."""
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

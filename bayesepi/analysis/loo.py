@@ -11,7 +11,7 @@ from bayesepi.arrays import Array
 from bayesepi.core.posterior_estimates import PosteriorEstimates
 from bayesepi.core.problem import Problem
 from bayesepi.errors import ModelError, count_of, listing, warn
-from bayesepi.inference.checks import MAX_PARETO_K, smooth_weights
+from bayesepi.inference.checks import MAX_PARETO_K, pareto_k_limit, smooth_weights
 from bayesepi.likelihoods.patterns import distinct
 from bayesepi.progress import progress_bar
 from bayesepi.tables.display import Displayed, Section, noted
@@ -36,15 +36,17 @@ class Loo(Displayed):
     #: How many units each value stands for.
     counts: Array
     fingerprint: dict[str, str]
+    #: The largest Pareto k that this many draws make reliable.
+    k_limit: float = MAX_PARETO_K
 
     @property
     def warning(self) -> str | None:
-        unreliable = int(self.counts[self.pareto_k > MAX_PARETO_K].sum())
+        unreliable = int(self.counts[self.pareto_k > self.k_limit].sum())
         if not unreliable:
             return None
         return (
             f"The estimate is unreliable for {count_of(unreliable, self.unit)}, whose Pareto k is "
-            f"above {MAX_PARETO_K}: each one changes the posterior a great deal. Treat elpd as "
+            f"above {self.k_limit:.2g}: each one changes the posterior a great deal. Treat elpd as "
             "rough."
         )
 
@@ -53,7 +55,7 @@ class Loo(Displayed):
             f"elpd {self.elpd:,.1f} (SE {self.se:,.1f}), effective parameters {self.p:.1f}",
             f"Units: {self.counts.sum():,.0f}, of which {self.uninformative:,} carry no "
             "information.",
-            self.warning or f"Every Pareto k is below {MAX_PARETO_K}.",
+            self.warning or f"Every Pareto k is below {self.k_limit:.2g}.",
         ]
         return [Section(f"Leave-one-out cross-validation by {self.unit}", lines)]
 
@@ -115,6 +117,7 @@ def _leave_each_out(fit: PosteriorEstimates) -> Loo:
         int(idle @ units.counts),
         units.counts,
         problem.fingerprint(),
+        pareto_k_limit(len(draws)),
     )
     if result.warning:
         warn(result.warning)

@@ -35,7 +35,7 @@ def draws_under(fit: PosteriorEstimates, prior: JointPrior) -> Weighted:
     theta = fit.sample.flat
     if prior == fit.prior and fit.method != "map":
         return _equal(theta, "as fitted")
-    improper = not all(each._proper for each in prior.priors)
+    improper = not prior.proper.all()
     if improper:
         fit.require_problem("An improper prior").posterior(prior)
     k = np.nan

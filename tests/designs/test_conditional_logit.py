@@ -45,7 +45,7 @@ def test_swapping_cases_and_controls_reverses_the_signs():
 
 def test_one_huge_set_is_not_padded_onto_the_pairs():
     study = model(data=matched([(1, 1)] * 1000 + [(1, 5000)]))
-    assert study._study.likelihood.work < 2 * 2 * 7001
+    assert study._problem.likelihood.work < 2 * 2 * 7001
     assert study.fit_mle().converged
 
 

@@ -111,7 +111,7 @@ def test_waiting_times(name):
     case = CASES[name]
     model = waiting_time(case)
     assert model.attrition["rows"].iloc[-1] == case["n"]
-    assert_allclose(model._gaps.times.sum(), case["waiting_time_sum"])
+    assert_allclose(model._problem.gaps.times.sum(), case["waiting_time_sum"])
     result = model.fit_mle()
     assert_close(result.coef, case["estimate"], atol=ESTIMATE)
     assert_close(result.se, case["se"], rtol=SE)

@@ -42,9 +42,9 @@ def test_repeats_and_the_windows_edges_are_kept():
     )
     for reverse in (False, True):
         study = model(pd.concat([DATA, edges]), reverse=reverse)
-        assert (study._gaps.times.min(), study._gaps.times.max()) == (0.5, 364.5)
-        assert len(study._gaps.times) == len(model()._gaps.times) + 2
-    times = model()._gaps.times / 365
+        assert (study._problem.gaps.times.min(), study._problem.gaps.times.max()) == (0.5, 364.5)
+        assert len(study._problem.gaps.times) == len(model()._problem.gaps.times) + 2
+    times = model()._problem.gaps.times / 365
     assert np.isfinite(numbers(np.append(times, [0, 1])).fit_mle().log_likelihood)
 
 

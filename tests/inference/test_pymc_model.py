@@ -26,7 +26,7 @@ def test_the_samplers_density_is_that_of_the_pymc_model(name, priors):
     if isinstance(priors, dict):
         priors = {term: be.Prior(family, **values) for term, (family, values) in priors.items()}
     model = MODELS[name](priors=priors)
-    graph, posterior = model.pymc_model, model._study.posterior(model._prior)
+    graph, posterior = model.pymc_model, model._problem.posterior(model._prior)
     assert isinstance(graph, pm.Model)
     assert graph.potentials[0].name == "likelihood"
     coef = graph.replace_rvs_by_values([graph["coef"]])[0]
@@ -51,7 +51,7 @@ def test_the_samplers_density_is_that_of_the_pymc_model(name, priors):
         )
         ours, theta = posterior.evaluate(point), posterior.theta(point)[0][: len(model.terms)]
         assert_allclose(ours.gradient * scale, gradient, rtol=1e-6, atol=1e-6)
-        assert_allclose(model._study.description.to_coef @ theta, theirs)
+        assert_allclose(model._problem.description.to_coef @ theta, theirs)
         gaps.append(ours.value - value)
     assert np.ptp(gaps) < 1e-6
 

@@ -60,11 +60,11 @@ def test_bounded_and_kinked_priors_against_quadrature(prior, peer):
 )
 def test_the_mode_under_jeffreys_is_firths_estimate(name):
     model = MODELS[name](priors="jeffreys")
-    posterior = model._study.posterior(model._prior)
+    posterior = model._problem.posterior(model._prior)
     posterior._hint = posterior.likelihood.start  # So that the search does not begin at the answer.
     theta = posterior.theta(posterior.mode.point)[0][: len(model.terms)]
     assert_allclose(
-        model._study.description.to_coef @ theta, model.fit_mle(firth=True).coef, atol=1e-6
+        model._problem.description.to_coef @ theta, model.fit_mle(firth=True).coef, atol=1e-6
     )
     assert_allclose(model.fit("map").draws.iloc[0], model.fit_mle(firth=True).coef, atol=1e-6)
 

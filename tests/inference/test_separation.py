@@ -64,7 +64,7 @@ def test_the_verdict_equals_a_programme_that_lists_every_pair(seed, shape):
         )
         for sign in (1, -1)
     )
-    coef = be.ConditionalLogit("case ~ x + z", data, strata="set")._mle().coef.to_numpy()
+    coef = be.ConditionalLogit("case ~ x + z", data, strata="set")._mle().linear()[0]
     assert (np.isnan(coef) == (up & down)).all()
     assert ((coef == np.inf) == (up & ~down)).all()
     assert ((coef == -np.inf) == (down & ~up)).all()

@@ -12,7 +12,7 @@ DISTRIBUTIONS = ["lognormal", "weibull", "gamma", "exponential"]
 
 
 def assert_equal_to_naive(model, build, tolerance=1e-9):
-    likelihood, to_coef = model._study.likelihood, model._study.description.to_coef
+    likelihood, to_coef = model._problem.likelihood, model._problem.description.to_coef
     theta = likelihood.start + np.random.default_rng(0).normal(0, 0.2, likelihood.terms)
     ours = likelihood.evaluate(theta)
     value, gradient = naive.value_and_gradient(build, to_coef @ theta)
@@ -42,7 +42,7 @@ def test_logistic(columns):
 
 def test_set_intercepts():
     data = studies.matched([(1, 3)] * 25)
-    likelihood = studies.MODELS["set intercepts"]()._study.likelihood
+    likelihood = studies.MODELS["set intercepts"]()._problem.likelihood
     x = np.column_stack([likelihood.x.T, np.eye(25)[data.set]])
     theta = np.random.default_rng(0).normal(size=27)
     value, gradient = naive.value_and_gradient(lambda b: naive.logistic(b, x, data.case), theta)
@@ -57,8 +57,8 @@ def test_cox(ties, strata, start):
     data = studies.cohort(28)
     model = be.Cox("event ~ x + z", data, time="time", start=start, strata=strata, ties=ties)
     columns = data.event, data.start * bool(start), data.time, data.centre * bool(strata)
-    likelihood = model._study.likelihood
-    theta, to_coef = np.array([0.4, -0.3]), model._study.description.to_coef
+    likelihood = model._problem.likelihood
+    theta, to_coef = np.array([0.4, -0.3]), model._problem.description.to_coef
     build = lambda b: naive.cox(b, data[["x", "z"]], *columns, ties)  # noqa: E731
     value, gradient = naive.value_and_gradient(build, to_coef @ theta)
     assert_allclose(likelihood.evaluate(theta).value, value)

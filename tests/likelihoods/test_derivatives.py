@@ -37,7 +37,7 @@ def slopes(function, theta, step=1e-5):
 
 @pytest.mark.parametrize("name", CONCAVE)
 def test_information_and_penalty(name):
-    likelihood = CONCAVE[name]()._study.likelihood
+    likelihood = CONCAVE[name]()._problem.likelihood
     theta = likelihood.start + np.random.default_rng(1).normal(0, 0.5, len(likelihood.start))
     plain, penalised = likelihood.evaluate(theta), likelihood.penalised(theta)
     dense = -slopes(lambda t: likelihood.evaluate(t).gradient, theta)

@@ -32,7 +32,8 @@ def test_every_verb(name, tmp_path):
     model, fit = MODELS[name](), fitted(name)
     summary, term = fit.summary(), model.terms[0]
     assert fit.method == "nuts"
-    assert fit.checks["status"].tolist() == ["passed", "passed", "passed", "not assessed"]
+    assert fit.checks["status"].tolist()[:4] == ["passed", "passed", "passed", "not assessed"]
+    assert "failed" not in set(fit.checks["status"])
     assert list(summary) == COLUMNS
     assert fit.draws.shape == (4000, len(model.terms))
     assert ((summary["lower"] < summary["median"]) & (summary["median"] < summary["upper"])).all()
@@ -58,10 +59,10 @@ def test_every_verb(name, tmp_path):
     assert repr(loaded) == repr(fit)
     assert loaded.idata.posterior.equals(fit.idata.posterior)
     tables, plots = list(TABLES), list(PLOTS)
-    if fit._description.durations:
+    if "duration" in dir(fit):
         tables += ["duration", "mean_duration", "prevalence"]
         plots += ["waiting_times", "exposure_probability"]
-    if fit._description.design != "waiting-time":
+    if fit._estimates.description.design != "waiting-time":
         tables.append("tipping_point")
     for verb in tables:
         pd.testing.assert_frame_equal(

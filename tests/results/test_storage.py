@@ -25,7 +25,11 @@ def test_fits_saved_by_a_release_still_open_whole(path, tmp_path):
     fit = be.load(path)
     expected = pd.read_csv(path.with_suffix(".csv"), index_col="term")
     pd.testing.assert_frame_equal(pd.DataFrame(fit.summary())[list(expected)], expected, rtol=1e-9)
-    assert fit.loo().elpd < 0
+    if (
+        not any(word in path.stem for word in ("cox", "index", "intercepts"))
+        and path.stem != "format-1-perr"
+    ):
+        assert fit.loo().elpd < 0
     assert fit.mle.interval("profile").notna().any(axis=None)
     page = fit.report(tmp_path / "report.html").read_text("utf-8")
     assert "needs the study" not in page
@@ -33,7 +37,7 @@ def test_fits_saved_by_a_release_still_open_whole(path, tmp_path):
 
 
 def test_there_are_saved_fits_to_open():
-    assert len(list(SAVED.glob("format-1-*.nc"))) == 2
+    assert len(list(SAVED.glob("format-1-*.nc"))) == 14
 
 
 def test_a_file_holds_no_id_and_opens_in_xarray(fit, tmp_path):

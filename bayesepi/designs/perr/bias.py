@@ -9,6 +9,7 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import brentq
 
 from bayesepi.arrays import Array
 from bayesepi.core.maximum_estimates import MaximumEstimates
@@ -118,8 +119,6 @@ def bias_table(
 def _true_effect(
     study: _Period, wanted: float, hidden: float, shares: tuple[float, float]
 ) -> float:
-    from scipy.optimize import brentq
-
     def gap(effect: float) -> float:
         return study.limit(effect, hidden, shares) - wanted
 

@@ -10,7 +10,6 @@ import pandas as pd
 from bayesepi.arrays import Array, differs_within
 from bayesepi.core.description import Description
 from bayesepi.designs.base import Design
-from bayesepi.designs.perr.bias import bias_table
 from bayesepi.designs.perr.bootstrap import bootstrap
 from bayesepi.designs.perr.hidden_confounding import HiddenConfoundingTest, two_step_test
 from bayesepi.designs.perr.methods import compare_perr_methods
@@ -229,6 +228,8 @@ class PriorEventRateRatio(Design, name="prior-event-rate-ratio"):
         DataFrame
             A row for each combination, with the `true_ratio` and its limits.
         """
+        from bayesepi.designs.perr.bias import bias_table  # SciPy's optimisers load slowly.
+
         return bias_table(self._periods, self._mle(), hidden_ratios, shares)
 
 

@@ -8,6 +8,7 @@ from bayesepi.analysis.jeffreys import jeffreys_slice
 from bayesepi.arrays import Array
 from bayesepi.core.posterior_estimates import PosteriorEstimates
 from bayesepi.errors import ModelError
+from bayesepi.inference.priors import density_of
 from bayesepi.output.plots.figures import (
     BLUE,
     GREY,
@@ -73,13 +74,13 @@ def _prior_density(
             return np.full(len(points), np.nan), "Jeffreys' prior was not saved for this term"
         label = "Jeffreys' prior" + (", other terms at their mode" if len(prior.terms) > 1 else "")
         return 0.5 * peak * np.interp(points, grid, curve, np.nan, np.nan), f"{label} (any height)"
-    if not prior.priors[place]._proper:
+    if not prior.proper[place]:
         allowed = points >= prior.support[0, place]
         return 0.1 * peak * allowed, "Prior (flat; any height)"
     to_coef = fit.description.to_coef
     if np.array_equal(prior.matrix[place], to_coef[place]):
-        return np.exp(prior.priors[place]._log_density(points)[0]), "Prior"
-    if not all(each._proper for each in prior.priors):
+        return np.exp(density_of(prior.priors[place]).log_density(points)[0]), "Prior"
+    if not prior.proper.all():
         return np.full(len(points), np.nan), "Prior not drawn: it follows from a flat one"
     draws = prior.draw(4000, 0, np.random.default_rng(0)) @ to_coef[place]
     return gaussian_kde(draws)(points), "Prior"
