@@ -69,12 +69,12 @@ def smooth_weights(log_weights: Array) -> tuple[Array, float]:
 
 
 def chain_checks(
-    names: Sequence[str], r_hats: Array, sizes: Array, diverging: Array
+    names: Sequence[str], r_hats: Array, sizes: Array, chains: int, diverging: Array | None
 ) -> list[Check]:
     return [
-        _r_hat_check(names, r_hats, len(diverging)),
-        ess_check(float(sizes.min()), len(diverging), f" for `{names[int(sizes.argmin())]}`"),
-        _divergence_check(int(diverging.sum())),
+        _r_hat_check(names, r_hats, chains),
+        ess_check(float(sizes.min()), chains, f" for `{names[int(sizes.argmin())]}`"),
+        _divergence_check(diverging),
         Check("Pareto k", NOT_ASSESSED, np.nan, "It applies only to reweighted draws."),
     ]
 
@@ -119,8 +119,10 @@ def ess_check(size: float, chains: int, where: str = "") -> Check:
     )
 
 
-def _divergence_check(count: int) -> Check:
-    if not count:
+def _divergence_check(diverging: Array | None) -> Check:
+    if diverging is None:
+        return Check("divergences", NOT_ASSESSED, np.nan, "The draws come with no record of them.")
+    if not (count := int(diverging.sum())):
         return Check("divergences", PASSED, 0, "The sampler never lost its way.")
     return Check(
         "divergences",

@@ -100,6 +100,17 @@ class JointPrior:
         return np.where(self.is_default[:, None], defaults / [t.unit for t in self.terms], own)
 
     @cached_property
+    def steps(self) -> Array:
+        """For each coefficient, what turns it into an effect per category or SD.
+
+        A term that is far from the centre of the data, such as `x` in `x * year`, has a tiny step.
+        """
+        units = np.array([term.unit for term in self.terms])
+        to_coef = coefficient_matrix(self.terms) * units @ np.linalg.inv(self.basis.averaging)
+        root = np.linalg.inv(np.linalg.cholesky(self.basis.spread))
+        return 1 / np.linalg.norm(to_coef @ root.T, axis=1)
+
+    @cached_property
     def _root(self) -> Array:
         """A triangular root of the spread, in which a term depends on those placed after it.
 

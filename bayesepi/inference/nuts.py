@@ -21,10 +21,18 @@ class Tuning(NamedTuple):
     target_accept: float
     thin: int
 
+    def words(self, chains: int, draws: int) -> str:
+        words = f"{chains} chains of {draws:,} draws after {self.warm_up:,} of warm-up"
+        if self.thin > 1:
+            words += f", on a second try with smaller steps that kept one draw in {self.thin}"
+        return words
+
 
 # Whitening leaves the warm-up little to learn, so it can be short.
 USUAL_STEPS = Tuning(warm_up=200, target_accept=0.8, thin=1)
 LONG_STEPS = Tuning(warm_up=100, target_accept=0.65, thin=1)
+# PyMC learns the scales and correlations for itself.
+PYMC_STEPS = Tuning(warm_up=700, target_accept=0.85, thin=1)
 SHORT_STEPS = Tuning(warm_up=1000, target_accept=0.97, thin=3)
 
 # Below this much work per gradient, threads lose more waiting for the interpreter than they gain.
@@ -67,12 +75,11 @@ def run_nuts(
     terms = posterior.prior.terms
     coefficients = theta[..., : len(terms)] @ coefficient_matrix(terms).T
     r_hat, ess = checks.r_hat(coefficients), checks.effective_size(coefficients)
-    settings = f"{chains} chains of {draws:,} draws after {tuning.warm_up:,} of warm-up"
-    if tuning is SHORT_STEPS:
-        settings += f", on a second try with smaller steps that kept one draw in {tuning.thin}"
-    verdicts = checks.chain_checks([term.name for term in terms], r_hat, ess, diverging)
+    verdicts = checks.chain_checks([term.name for term in terms], r_hat, ess, chains, diverging)
     density = stats["lp"] - log_jacobian
-    return Sample("nuts", theta, density, verdicts, stats, settings, r_hat=r_hat, ess=ess)
+    return Sample(
+        "nuts", theta, density, verdicts, stats, tuning.words(chains, draws), r_hat=r_hat, ess=ess
+    )
 
 
 def _cores() -> int:

@@ -1,19 +1,18 @@
 """The PyMC model: priors as random variables, and the NumPy likelihood as a Potential."""
 
-import warnings
 from typing import Any
 
+import numba
 import numpy as np
 
-from bayesepi.inference.compat import Apply, DifferentiableOp, pm, pt, pytensor
+from bayesepi.arrays import Array
+from bayesepi.inference.compat import Apply, DifferentiableOp, numba_funcify, pm, pt, pytensor
 from bayesepi.inference.joint_prior import JointPrior
+from bayesepi.inference.posterior import Posterior
 from bayesepi.inference.priors import Prior
 from bayesepi.inference.pymc_priors import distribution_class
 from bayesepi.inference.terms import coefficient_matrix
 from bayesepi.likelihoods.base import ConcaveLikelihood, Likelihood
-
-# Numba calls back into Python for this Op, which is intended: the work is in NumPy.
-warnings.filterwarnings("ignore", message="Numba will use object mode to run LogLikelihood")
 
 
 class LogLikelihood(DifferentiableOp):
@@ -27,19 +26,42 @@ class LogLikelihood(DifferentiableOp):
             self, [pt.as_tensor_variable(theta).astype("float64")], [pt.dscalar(), pt.dvector()]
         )
 
+    def value_and_gradient(self, theta: Array) -> tuple[Array, Array]:
+        # A sampler's first steps may go far enough out to overflow, and it rejects those.
+        with np.errstate(all="ignore"):
+            plain = self.likelihood.evaluate(theta)
+            value, gradient = plain.value, plain.gradient
+            if self.jeffreys_only:
+                assert isinstance(self.likelihood, ConcaveLikelihood)
+                penalised = self.likelihood.penalised(theta)
+                value, gradient = penalised.value - value, penalised.gradient - gradient
+        return np.asarray(value, dtype=float), np.array(gradient, dtype=float)
+
     def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
-        plain = self.likelihood.evaluate(inputs[0])
-        value, gradient = plain.value, plain.gradient
-        if self.jeffreys_only:
-            assert isinstance(self.likelihood, ConcaveLikelihood)
-            penalised = self.likelihood.penalised(inputs[0])
-            value, gradient = penalised.value - value, penalised.gradient - gradient
-        outputs[0][0], outputs[1][0] = np.asarray(value, dtype=float), gradient
+        outputs[0][0], outputs[1][0] = self.value_and_gradient(inputs[0])
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         if not isinstance(cotangents[1].type, pytensor.gradient.DisconnectedType):
             return [pytensor.gradient.grad_not_implemented(self, 0, inputs[0])]
         return [cotangents[0] * outputs[1]]
+
+
+@numba_funcify.register(LogLikelihood)
+def _for_numba(op: LogLikelihood, **_: Any) -> Any:
+    """Compiled graphs call back into NumPy, where the work is."""
+
+    def evaluate(theta: Array) -> tuple[Array, Array]:
+        return op.value_and_gradient(theta)
+
+    scalar, vector = numba.types.Array(numba.float64, 0, "C"), numba.float64[::1]
+
+    @numba.njit
+    def call(theta: Array) -> tuple[Array, Array]:
+        with numba.objmode(value=scalar, gradient=vector):
+            value, gradient = evaluate(theta)
+        return value, gradient
+
+    return call
 
 
 def log_likelihood(likelihood: Likelihood, prior: JointPrior, coef: Any) -> Any:
@@ -51,8 +73,7 @@ def build_model(likelihood: Likelihood, prior: JointPrior) -> Any:
     names = [term.name for term in prior.terms]
     to_coef, to_theta = coefficient_matrix(prior.terms), np.linalg.inv(prior.matrix)
     with pm.Model(coords={"term": names}, model=None) as model:
-        families = {(each.distribution, *each.parameters) for each in prior.priors}
-        if len(families) == 1 and np.array_equal(prior.matrix, to_coef):
+        if _is_one_variable(prior):
             theta = pt.dot(to_theta, _variable("coef", prior.priors, dims="term"))
         else:
             pairs = zip(_variable_names(prior), prior.priors, strict=True)
@@ -67,8 +88,23 @@ def build_model(likelihood: Likelihood, prior: JointPrior) -> Any:
     return model
 
 
+def variable_values(posterior: Posterior, theta: Array) -> dict[str, Array]:
+    """The values that the model's random variables have at these draws of theta."""
+    prior = posterior.prior
+    head, rest = np.split(theta, [len(prior.terms)], axis=-1)
+    coordinates = head @ prior.matrix.T
+    if _is_one_variable(prior):
+        return {"coef": coordinates, "set_intercept": rest}
+    return {**dict(zip(_variable_names(prior), coordinates.T, strict=True)), "set_intercept": rest}
+
+
+def _is_one_variable(prior: JointPrior) -> bool:
+    families = {(each.distribution, *each.parameters) for each in prior.priors}
+    return len(families) == 1 and np.array_equal(prior.matrix, coefficient_matrix(prior.terms))
+
+
 def _variable_names(prior: JointPrior) -> list[str]:
-    """An intercept whose prior holds at the mean of the covariates is marked as centred."""
+    """A prior that is on a coefficient at the centre of other columns is marked as centred."""
     centred = (prior.matrix != coefficient_matrix(prior.terms)).any(axis=1)
     return [
         ("centred_" if flag else "coef_") + term.name.replace("/", " over ")

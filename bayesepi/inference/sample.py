@@ -4,15 +4,18 @@ from dataclasses import dataclass, field
 
 from bayesepi.arrays import Array
 from bayesepi.inference.checks import Check
+from bayesepi.inference.extension import Extension
 
 
 @dataclass
 class Sample:
-    #: "nuts", "laplace" or "map". The one draw of "map" is the mode.
+    #: "nuts", "laplace", "map", or "supplied" for a user's draws that NUTS did not make. The one
+    #: draw of "map" is the mode.
     method: str
     #: Chains by draws by parameters.
     theta: Array
-    #: The log-likelihood plus the log prior at each draw, up to a constant.
+    #: The log-likelihood plus the log prior at each draw, up to a constant. NaN if an extension
+    #: alters them.
     log_density: Array
     checks: list[Check]
     stats: dict[str, Array] = field(default_factory=dict)
@@ -23,6 +26,7 @@ class Sample:
     #: R-hat and the effective sample size of each coefficient, where they apply.
     r_hat: Array | None = None
     ess: Array | None = None
+    extension: Extension | None = None
 
     @property
     def flat(self) -> Array:

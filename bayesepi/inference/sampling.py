@@ -1,11 +1,14 @@
 """Choosing a sampler, and falling back when it fails."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from bayesepi.errors import FallbackWarning, ModelError, warn
 from bayesepi.inference import checks, nuts
+from bayesepi.inference.extension import ModelHandle
 from bayesepi.inference.laplace import run_laplace, run_map
 from bayesepi.inference.posterior import Posterior
 from bayesepi.inference.sample import Sample
@@ -15,6 +18,7 @@ METHODS = {
     "laplace": "importance-corrected Laplace draws around the posterior mode",
     "map": "the posterior mode alone, without an interval",
 }
+SAMPLERS = ("auto", "pymc")
 
 
 def sample_posterior(
@@ -25,7 +29,9 @@ def sample_posterior(
     seed: int,
     fallback: bool,
     progress: bool | None,
+    pymc: ModelHandle | None = None,
 ) -> Sample:
+    """With `pymc`, that model is sampled by `pm.sample`."""
     if not posterior.centre.evaluation.finite:
         raise ModelError(
             "The posterior density is zero where the search starts. Check that each prior allows "
@@ -34,19 +40,28 @@ def sample_posterior(
     if method == "map":
         return run_map(posterior)
     *nuts_seeds, laplace_seed = np.random.SeedSequence(seed).generate_state(3).tolist()
-    reason = ""
+    reason, extension = "", pymc and pymc.extension()
     if method == "nuts":
-        tunings = nuts.first_tuning(posterior), nuts.SHORT_STEPS
-        for tuning, own_seed in zip(tunings, nuts_seeds, strict=True):
-            try:
-                sample = nuts.run_nuts(posterior, draws, chains, own_seed, tuning, progress)
-            except Exception as error:  # Whatever stopped the sampler, the mode may still serve.
-                reason = f"NUTS stopped with an error ({type(error).__name__}: {error})."
-                continue
-            if not checks.failures(sample.checks):
-                return sample
-            reason = f"NUTS failed its checks on a second try. {checks.failures(sample.checks)}"
+        run: Callable[..., Sample] = partial(nuts.run_nuts, posterior)
+        if pymc is not None:
+            from bayesepi.inference.pymc_sampling import run_pymc
+
+            run = partial(run_pymc, pymc.model, extension, posterior)
+        tunings = nuts.PYMC_STEPS if pymc else nuts.first_tuning(posterior), nuts.SHORT_STEPS
+        last, reason = _first_sound(
+            partial(run, draws, chains, own_seed, tuning, progress)
+            for tuning, own_seed in zip(tunings, nuts_seeds, strict=True)
+        )
+        if last is not None and not reason:
+            return last
         _require_fallback(fallback, reason)
+        if extension is not None:
+            if last is None:
+                raise ModelError(
+                    f"{reason} No simpler method is tried, because it would ignore how the model "
+                    "was extended. PyMC's `model.pymc_model.debug()` may show the cause."
+                )
+            return last  # Its failed checks say what is wrong.
 
     sample = run_laplace(posterior, draws, chains, laplace_seed, progress)
     pareto = sample.checks[-1]
@@ -58,6 +73,21 @@ def sample_posterior(
         sample = replace(sample, fallback=f"Fell back to {METHODS[sample.method]}. {reason}")
         warn(str(sample.fallback), FallbackWarning)
     return sample
+
+
+def _first_sound(tries: Iterable[Callable[[], Sample]]) -> tuple[Sample | None, str]:
+    """The last draws that were made, and what went wrong unless they passed their checks."""
+    sample, reason = None, ""
+    for run in tries:
+        try:
+            sample = run()
+        except Exception as error:  # Whatever stopped the sampler, the mode may still serve.
+            reason = f"NUTS stopped with an error ({type(error).__name__}: {error})."
+            continue
+        if not (failed := checks.failures(sample.checks)):
+            return sample, ""
+        reason = f"NUTS failed its checks on a second try. {failed}"
+    return sample, reason
 
 
 def _require_fallback(fallback: bool, reason: str) -> None:

@@ -143,7 +143,7 @@ def test_checks_fail_on_bad_chains():
 
     def statuses(values, diverging):
         found = checks.chain_checks(
-            ["x"], checks.r_hat(values), checks.effective_size(values), diverging
+            ["x"], checks.r_hat(values), checks.effective_size(values), len(values), diverging
         )
         return [check.status for check in found[:3]]
 

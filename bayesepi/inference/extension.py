@@ -1,0 +1,109 @@
+"""What a user added to the PyMC model, in a form that needs no PyMC."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from bayesepi.arrays import Array
+from bayesepi.errors import listing
+
+# A variable with more elements than this would swamp a summary. It stays in `idata`.
+_MOST_ROWS = 50
+
+
+@dataclass
+class Extension:
+    #: The variables, observations and potentials that were added, where they are known.
+    added: list[str]
+    #: False if all that was added is computed from the rest, which leaves the posterior as it is.
+    alters: bool = True
+    #: Whether the draws come from a model that the user built and sampled.
+    own_model: bool = False
+    #: Each new variable's draws: chains by draws by its own dimensions.
+    draws: dict[str, Array] = field(default_factory=dict)
+    dims: dict[str, list[str]] = field(default_factory=dict)
+    coords: dict[str, list[Any]] = field(default_factory=dict)
+
+    @property
+    def sentence(self) -> str:
+        if self.own_model:
+            return (
+                "The model was extended: these draws come from a PyMC model of the user's own, "
+                "with its own priors. Maximum likelihood is that of the design alone."
+            )
+        words = f"The model was extended in PyMC with {listing(self.added, 8) or 'changes'}."
+        return words + " Maximum likelihood is that of the design alone." * self.alters
+
+    def refusal(self, what: str) -> str:
+        return (
+            f"{what} would ignore how this model was extended in PyMC, so it is not available. "
+            "Work from `idata` with PyMC or ArviZ, or fit the model without the extension."
+        )
+
+    def elements(self, most: float = _MOST_ROWS) -> dict[str, Array]:
+        """Chains by draws for each number in the new variables, by a name such as `shift[a]`."""
+        return {
+            label: values
+            for name, draws in self.draws.items()
+            if draws[0, 0].size <= most
+            for label, values in self._flattened(name)
+        }
+
+    @property
+    def too_large(self) -> list[str]:
+        return [name for name, draws in self.draws.items() if draws[0, 0].size > _MOST_ROWS]
+
+    def _flattened(self, name: str) -> Iterator[tuple[str, Array]]:
+        draws = self.draws[name].astype(float)
+        places = product(*(self.coords[dim] for dim in self.dims[name]))
+        columns = np.moveaxis(draws.reshape(*draws.shape[:2], -1), 2, 0)
+        for place, values in zip(places, columns, strict=True):
+            yield name + (f"[{', '.join(map(str, place))}]" if place else ""), values
+
+
+class ModelHandle:
+    """Holds a design's `pm.Model`, and knows which parts of it the design made."""
+
+    def __init__(self) -> None:
+        self._model: Any = None
+        self._own: frozenset[str] = frozenset()
+        self._replaced = False
+
+    @property
+    def model(self) -> Any:
+        if isinstance(self._model, bytes):
+            import cloudpickle
+
+            self._model = cloudpickle.loads(self._model)
+        return self._model
+
+    def hold(self, model: Any) -> None:
+        """Take the model as the design built it."""
+        self._model, self._own = model, frozenset(model.named_vars)
+
+    def replace(self, model: Any) -> None:
+        """Take another in its place, such as the result of `pm.do`."""
+        self._replaced |= model is not self._model
+        self._model = model
+
+    def extension(self) -> Extension | None:
+        if (model := self.model) is None:
+            return None
+        added = [name for name in model.named_vars if name not in self._own]
+        if not added and not self._replaced:
+            return None
+        active = {variable.name for variable in (*model.basic_RVs, *model.potentials)}
+        return Extension(added, alters=self._replaced or not active.isdisjoint(added))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A model as it was built can be built again. Plain pickle cannot take any other."""
+        if isinstance(self._model, bytes):
+            return vars(self)
+        if self.extension() is None:
+            return vars(ModelHandle())
+        import cloudpickle
+
+        return {**vars(self), "_model": cloudpickle.dumps(self._model)}

@@ -1,0 +1,52 @@
+"""How exact a posterior's median and limits are, given that they come from draws."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayesepi.arrays import Array
+from bayesepi.inference.checks import FAILED, NOT_ASSESSED, PASSED, Check
+
+NAME = "Monte Carlo error"
+_LIMITS = (0.025, 0.975)
+# On the log scale: a limit that may be 15% off. More draws are advised to bring it to 7%.
+_LARGEST_ERROR, _AIM = 0.15, 0.07
+
+
+def quantile_errors(values: Array, levels: Sequence[float], ess: Array | float) -> Array:
+    """The standard error of each quantile: levels by columns of `values`.
+
+    A quantile's rank is as uncertain as a share is, which the draws around it turn into a value.
+    """
+    sizes = np.broadcast_to(np.nan_to_num(ess, nan=len(values)), values.shape[1:])
+    level, errors = np.array(levels), np.empty((len(levels), values.shape[1]))
+    for place, size in enumerate(np.clip(sizes, 1, len(values))):
+        reach = 1.5 * np.sqrt(level * (1 - level) / size)
+        ranks = np.clip([level - reach, level + reach], 0, 1)
+        with np.errstate(invalid="ignore"):
+            low, high = np.quantile(values[:, place], ranks)
+            errors[:, place] = (high - low) * reach / 1.5 / (ranks[1] - ranks[0])
+    return errors
+
+
+def check_limits(names: Sequence[str], values: Array, ess: Array | float, draws: int) -> Check:
+    """`values` are on the log scale, per category or SD. `draws` is the number in each chain."""
+    if len(values) < 2 or not len(names):
+        return Check(NAME, NOT_ASSESSED, np.nan, "There are no limits from draws to assess.")
+    errors = np.nan_to_num(quantile_errors(values, _LIMITS, ess), posinf=0)
+    side, place = np.unravel_index(errors.argmax(), errors.shape)
+    if (worst := float(errors.max())) <= _LARGEST_ERROR:
+        words = "There are enough draws for the 95% limits, to the digits that are printed."
+        return Check(NAME, PASSED, worst, words)
+    needed = float(f"{draws * (worst / _AIM) ** 2:.1g}")
+    remedy = f"Raise `draws` to about {needed:,.0f} before you report it."
+    if needed > 1e6:
+        remedy = (
+            "More draws will hardly settle it: report only the other limit, or change the prior."
+        )
+    off = f"{np.expm1(worst):.0%}" if worst < np.log(2) else "a factor of 2 or more"
+    words = (
+        f"The {('lower', 'upper')[side]} 95% limit of `{names[place]}` needs more draws: with "
+        f"another seed it would typically differ by {off}. {remedy}"
+    )
+    return Check(NAME, FAILED, worst, words)
