@@ -65,7 +65,7 @@ def _for_numba(op: LogLikelihood, **_: Any) -> Any:
 
 
 def log_likelihood(likelihood: Likelihood, prior: JointPrior, coef: Any) -> Any:
-    theta = pt.dot(np.linalg.inv(coefficient_matrix(prior.terms)), pt.as_tensor_variable(coef))
+    theta = _times(np.linalg.inv(coefficient_matrix(prior.terms)), pt.as_tensor_variable(coef))
     return LogLikelihood(likelihood)(theta)[0]
 
 
@@ -74,11 +74,11 @@ def build_model(likelihood: Likelihood, prior: JointPrior) -> Any:
     to_coef, to_theta = coefficient_matrix(prior.terms), np.linalg.inv(prior.matrix)
     with pm.Model(coords={"term": names}, model=None) as model:
         if _is_one_variable(prior):
-            theta = pt.dot(to_theta, _variable("coef", prior.priors, dims="term"))
+            theta = _times(to_theta, _variable("coef", prior.priors, dims="term"))
         else:
             pairs = zip(_variable_names(prior), prior.priors, strict=True)
-            theta = pt.dot(to_theta, pt.stack([_variable(name, [each]) for name, each in pairs]))
-            pm.Deterministic("coef", pt.dot(to_coef, theta), dims="term")
+            theta = _times(to_theta, pt.stack([_variable(name, [each]) for name, each in pairs]))
+            pm.Deterministic("coef", _times(to_coef, theta), dims="term")
         if likelihood.nuisance:
             intercepts = _variable("set_intercept", [prior.nuisance], shape=likelihood.nuisance)
             theta = pt.concatenate([theta, intercepts])
@@ -86,6 +86,11 @@ def build_model(likelihood: Likelihood, prior: JointPrior) -> Any:
         if prior.jeffreys:
             pm.Potential("jeffreys", LogLikelihood(likelihood, jeffreys_only=True)(theta)[0])
     return model
+
+
+def _times(matrix: Array, vector: Any) -> Any:
+    """Numba warns of `dot` with a transposed matrix, as its gradient has."""
+    return (matrix * vector).sum(axis=1)
 
 
 def variable_values(posterior: Posterior, theta: Array) -> dict[str, Array]:
