@@ -39,7 +39,8 @@ def _uncorrelated(x: Array) -> Array:
     gram = x @ x.T
     size = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
     variance, axes = np.linalg.eigh(gram / size / size[:, None])
-    return (axes / np.sqrt(np.maximum(variance, 1e-15))) @ axes.T
+    # No step along an exact dependence changes a predictor, so it keeps its length.
+    return (axes / np.sqrt(np.where(variance > 1e-13, variance, 1))) @ axes.T
 
 
 def _typical_difference(column: Array) -> float:
