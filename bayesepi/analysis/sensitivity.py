@@ -1,7 +1,6 @@
 """How much of a result is its prior."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -73,15 +72,13 @@ def _standard(fit: PosteriorEstimates) -> tuple[dict[str, JointPrior], str]:
     if not varied:
         factors = {"narrow": 0.25, "default": 1.0, "wide": 3.0}
         return {
-            label: JointPrior(
-                [replace(t, prior_sd=t.prior_sd * factor) for t in description.terms], {}
-            )
+            label: fit.prior.rescaled({t.name: t.prior_sd * factor for t in description.terms})
             for label, factor in factors.items()
         }, "Narrow and wide are the default priors with a quarter of, and three times, their SD."
     widths = {"sceptical": _SCEPTICAL_SD, "default": 2.0, "wide": WIDE_SD}
-    chosen = {label: centred_on_no_effect(fit, varied, sd) for label, sd in widths.items()}
+    chosen = {label: fit.prior.rescaled(dict.fromkeys(varied, sd)) for label, sd in widths.items()}
     if fit.prior.jeffreys or (fit.problem is not None and not fit.problem.penalty_refusal):
-        chosen["jeffreys"] = JointPrior(description.terms, {}, "jeffreys")
+        chosen["jeffreys"] = fit.prior.replaced("jeffreys")
     return chosen, (
         "The exposure's prior is normal around a ratio of 1, per category or SD: sceptical puts "
         "95% between 0.5 and 2, default has sigma 2 and wide sigma 10. Other terms keep their "
@@ -100,16 +97,9 @@ def _custom(fit: PosteriorEstimates, priors: Panel) -> dict[str, JointPrior]:
         raise ModelError(
             'The labels "maximum likelihood" and "as fitted" are taken. Choose others.'
         )
-    terms = fit.description.terms
     if mistaken := [label for label in priors if label in fit.description.names]:
         raise ModelError(
             f"`{mistaken[0]}` is a term, but here a key is the label of a row. To give one term a "
             f'prior, write {{"a label": {{{mistaken[0]!r}: prior}}}}.'
         )
-    return {str(label): JointPrior.resolve(each, terms) for label, each in priors.items()}
-
-
-def centred_on_no_effect(fit: PosteriorEstimates, names: list[str], sd: float) -> JointPrior:
-    """`sd` is per unit of each term."""
-    terms = [replace(t, prior_sd=sd) if t.name in names else t for t in fit.description.terms]
-    return JointPrior(terms, {n: p for n, p in fit.prior.chosen.items() if n not in names})
+    return {str(label): fit.prior.replaced(each) for label, each in priors.items()}

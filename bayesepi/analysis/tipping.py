@@ -5,9 +5,10 @@ import pandas as pd
 from scipy.special import ndtri, softmax
 
 from bayesepi.analysis.reweighting import draws_under
-from bayesepi.analysis.sensitivity import WIDE_SD, centred_on_no_effect
+from bayesepi.analysis.sensitivity import WIDE_SD
 from bayesepi.core.posterior_estimates import PosteriorEstimates
 from bayesepi.errors import ModelError, require_between, suggestion
+from bayesepi.inference.priors import Prior
 from bayesepi.tables.display import noted, number, percent
 
 
@@ -23,14 +24,14 @@ def _tipping_point(fit: PosteriorEstimates, term: str | None, prob: float) -> pd
     require_between("prob", prob, 0, 1)
     fit.require_draws("A tipping point")
     description = fit.description
-    ratios = {each.name: each for each in description.terms if each.scale == "ratio"}
+    ratios = [each.name for each in description.terms if each.scale == "ratio"]
     name = description.focus[0] if term is None else term
     if name not in ratios:
         hint = suggestion(name, ratios) or "This model has none."
         raise ModelError(
             f"A tipping point is for a term that is a ratio, and `{name}` is not. {hint}"
         )
-    sd = _tipping_sd(fit, name, (1 - prob) / 2) / ratios[name].unit
+    sd = _tipping_sd(fit, name, (1 - prob) / 2)
     reach = np.exp(ndtri(0.975) * sd)
     if np.isinf(sd):
         words = f"The {percent(prob)} interval for `{name}` includes 1 even under a wide prior."
@@ -45,14 +46,16 @@ def _tipping_point(fit: PosteriorEstimates, term: str | None, prob: float) -> pd
 
 def _tipping_sd(fit: PosteriorEstimates, name: str, tail: float) -> float:
     place = fit.description.place(name)
-    own = fit.theta[:, place]
+    weights, widest = fit.description.to_coef[place], WIDE_SD / fit.prior.steps[place]
+    own = fit.theta @ weights
     side = np.sign(np.median(own))
     # Under a normal likelihood the answer has a closed form, which makes the first guess.
     excess = (own.mean() / own.std() / ndtri(tail)) ** 2 - 1
-    sd = own.std() / np.sqrt(excess) if excess > 0 else WIDE_SD
+    sd = own.std() / np.sqrt(excess) if excess > 0 else widest
     for _ in range(12):
-        draws = draws_under(fit, centred_on_no_effect(fit, [name], sd))
-        values = side * draws.theta[:, place]
+        sceptical = {**fit.prior.chosen, name: Prior("Normal", mu=0, sigma=sd)}
+        draws = draws_under(fit, fit.prior.replaced(sceptical))
+        values = side * draws.theta[:, : len(weights)] @ weights
         if np.isnan(values).any():
             break
         # Weights reach a narrower prior more safely than a wider one.
@@ -62,9 +65,9 @@ def _tipping_sd(fit: PosteriorEstimates, name: str, tail: float) -> float:
         beyond = softmax(log_weights, axis=1) @ (values < 0)
         if beyond[-1] < tail <= beyond[0]:
             return float(np.interp(-tail, -np.minimum.accumulate(beyond), nearby))
-        if beyond[-1] >= tail and sd >= WIDE_SD:
+        if beyond[-1] >= tail and sd >= widest:
             return np.inf
-        sd = min(sd * (2.4 if beyond[-1] >= tail else 0.42), WIDE_SD)
+        sd = min(sd * (2.4 if beyond[-1] >= tail else 0.42), widest)
     raise ModelError(
         f"The tipping point of `{name}` was not found: the refits that it needs failed."
     )

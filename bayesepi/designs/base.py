@@ -1,5 +1,6 @@
 """What every design can do, once it has posed its problem."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, ClassVar, Literal
 
@@ -10,6 +11,7 @@ from bayesepi.core.maximum_estimates import MaximumEstimates
 from bayesepi.core.posterior_estimates import PosteriorEstimates
 from bayesepi.core.problem import Problem
 from bayesepi.core.provenance import versions
+from bayesepi.designs.shared.default_priors import point_out_wild_values
 from bayesepi.errors import (
     ConvergenceWarning,
     ModelError,
@@ -21,6 +23,7 @@ from bayesepi.errors import (
 )
 from bayesepi.inference.checks import failures
 from bayesepi.inference.joint_prior import JointPrior, Priors
+from bayesepi.inference.roles import DefaultBasis, Predictors
 from bayesepi.inference.sampling import METHODS, sample_posterior
 from bayesepi.results.fit import Fit
 from bayesepi.results.maximum_likelihood import MaximumLikelihood
@@ -46,13 +49,16 @@ class Design(Displayed):
         if name is not None:
             cls._name, RESULT_CLASSES[name] = name, results
 
-    def __init__(self, problem: Problem, priors: Priors) -> None:
+    def __init__(self, problem: Problem, priors: Priors, predictors: Sequence[Predictors]) -> None:
+        """The default priors are worked out from the `predictors`, when they are first needed."""
         description = problem.description
         if len(repeated := description.names[description.names.duplicated()]):
             raise ModelError(
                 f"Two terms are named `{repeated[0]}`. Rename the column of that name."
             )
-        self._problem, self._prior = problem, JointPrior.resolve(priors, description.terms)
+        basis = DefaultBasis(description.terms, predictors)
+        self._problem, self._prior = problem, JointPrior.resolve(priors, description.terms, basis)
+        description.notes += point_out_wild_values(predictors)
         self._maxima: dict[bool, MaximumEstimates] = {}
         if self._prior.jeffreys:
             problem.require_penalty("Jeffreys' prior")
@@ -197,7 +203,7 @@ class Design(Displayed):
         description = self._problem.description
         priors = self._prior.lines()
         if self._problem.likelihood.nuisance and not self._prior.name:
-            priors.append(f"each set's intercept: {self._prior.nuisance}")
+            priors.append(f"each set's intercept: {self._prior.nuisance}, at that set's means")
         if self._prior.name:
             priors.append(f"The terms are {', '.join(self.terms)}.")
         return [

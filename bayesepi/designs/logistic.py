@@ -12,6 +12,7 @@ from bayesepi.core.description import Description
 from bayesepi.core.problem import Problem, Replicator, Units
 from bayesepi.designs.base import Design
 from bayesepi.designs.shared.checks import in_mixed_sets, require_estimable
+from bayesepi.designs.shared.default_priors import over_rows
 from bayesepi.designs.shared.inputs import Inputs, Missing
 from bayesepi.designs.shared.naming import reference_notes, terms_of
 from bayesepi.designs.shared.replicators import counting, exposed_rows, quarters
@@ -19,6 +20,7 @@ from bayesepi.errors import DataError, ModelError, warn
 from bayesepi.formula.encoding import Reference
 from bayesepi.formula.parsing import Formula
 from bayesepi.inference.joint_prior import Priors
+from bayesepi.inference.roles import Predictors
 from bayesepi.likelihoods.base import ConcaveLikelihood
 from bayesepi.likelihoods.logistic import SetInterceptLikelihood, logistic_likelihood
 from bayesepi.tables.table import Table
@@ -36,6 +38,8 @@ class LogisticProblem(Problem):
     is_case: Array
     counts: Array | None
     sets: Array | None
+    #: Terms by sets: where each set's intercept applies.
+    set_means: Array | None
 
     def replicator(self) -> Replicator:
         x, y, counts, sets = self.x, self.is_case, self.counts, self.sets
@@ -45,7 +49,10 @@ class LogisticProblem(Problem):
         groups = {"": np.ones(len(y), dtype=bool), label: exposed, **quarters(column, name)}
 
         def draw(theta: Array, rng: np.random.Generator) -> Array:
-            eta = theta[: len(x)] @ x + (0 if sets is None else theta[len(x) :][sets])
+            slopes, intercepts = np.split(theta, [len(x)])
+            eta = slopes @ x
+            if self.set_means is not None:
+                eta += (intercepts - slopes @ self.set_means)[sets]
             return rng.binomial(people, expit(eta))
 
         return counting(groups, "cases", y * people, draw)
@@ -108,12 +115,16 @@ class Logistic(Design, name="logistic"):
         encoding = inputs.encode(groups=sets, counts=weights)
         matrix, notes = encoding.matrix(), reference_notes(encoding)
         terms = terms_of(matrix)
+        compared = over_rows(len(y), weights, sets)
+        predictors = Predictors(terms, matrix.x, encoding.parts, encoding.numbers, compared)
+        set_means = None
         units: Units | str = Units("person", counts=weights)
         if sets is None:
             likelihood: ConcaveLikelihood = logistic_likelihood(matrix.x, y, weights)
             require_estimable(terms, likelihood.at_start.information.head, len(y))
         else:
-            likelihood = SetInterceptLikelihood(matrix.x, y, sets, weights)
+            set_means = predictors.set_means()
+            likelihood = SetInterceptLikelihood(matrix.x - set_means[:, sets], y, sets, weights)
             gram = likelihood.at_start.information.reduced
             require_estimable(terms, gram, len(y), "is constant within every set")
             units = "a set that is left out has no intercept to be predicted from"
@@ -139,8 +150,9 @@ class Logistic(Design, name="logistic"):
             is_case=y,
             counts=weights,
             sets=sets,
+            set_means=set_means,
         )
-        super().__init__(problem, priors)
+        super().__init__(problem, priors, [predictors])
 
 
 def _frequencies(table: Table, counts: str | None) -> Array | None:

@@ -1,5 +1,6 @@
 """Pairwise Cox: which of a person's periods, or paired organs, has the event first."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from bayesepi.arrays import Array
 from bayesepi.core.description import Description
 from bayesepi.designs.base import Design
 from bayesepi.designs.shared import follow_up
+from bayesepi.designs.shared.default_priors import within_sets
 from bayesepi.designs.shared.inputs import Inputs, Missing, Ties
 from bayesepi.designs.shared.naming import TIE_RULES, reference_notes, terms_of
 from bayesepi.designs.shared.within_person_sets import WithinPersonSets
@@ -16,6 +18,7 @@ from bayesepi.errors import ModelError, require_choice, require_flag
 from bayesepi.formula.encoding import Reference
 from bayesepi.formula.parsing import column_factor
 from bayesepi.inference.joint_prior import Priors
+from bayesepi.inference.roles import GivenPart, Part, Predictors
 from bayesepi.inference.terms import Term
 
 
@@ -103,9 +106,11 @@ class PairwiseCox(Design, name="pairwise-cox"):
         terms = [replace(term, name=renamed.get(term.name, term.name)) for term in terms_of(matrix)]
         within = WithinPersonSets(stop, event, entry, people)
         x = matrix.x.take(within.rows, axis=1)
+        parts: list[Sequence[Part]] = [*encoding.parts]
         if period_trend:
             places = [matrix.names.index(name) for name in renamed]
             x, terms = _with_trends(x, terms, places, stop[event], within.times)
+            parts += [[*parts[place], GivenPart("event time", within.times)] for place in places]
         likelihood = within.likelihood(x, ties, table, person, terms)
         description = Description(
             self._name,
@@ -118,7 +123,10 @@ class PairwiseCox(Design, name="pairwise-cox"):
             notes=notes + reference_notes(encoding),
         )
         outcome = [event, stop, people, list(TIE_RULES).index(ties)]
-        super().__init__(within.problem(description, likelihood, table, outcome, x), priors)
+        problem = within.problem(description, likelihood, table, outcome, x)
+        compared = within_sets(likelihood, within.sets)
+        predictors = Predictors(terms, x, parts, encoding.numbers, compared, within.rows)
+        super().__init__(problem, priors, [predictors])
 
 
 def _add_periods(

@@ -45,6 +45,8 @@ class Role(NamedTuple):
     parents: frozenset[int]
     #: Columns with the same family mix when an origin changes, such as a year and its square.
     family: object
+    #: Whether it is the intercept, or one of the levels that stand in for it.
+    baseline: bool
 
 
 def find_basis(
@@ -65,9 +67,8 @@ def find_basis(
             residual[place, parents] = -_slopes(covariance, parents, [place])[:, 0]
     averaging = np.linalg.inv(residual).T
     averaging[np.abs(averaging) < 1e-14] = 0
-    for place, term in enumerate(terms):
-        if any(other.intercept == term.name for other in terms) and np.ptp(x[place]) == 0:
-            averaging[place] = x @ weights / weights.sum()
+    for place in np.flatnonzero([role.baseline for role in roles]):
+        averaging[place] = x @ (weights * x[place]) / (weights @ x[place])
 
     spread = np.diag([(role.step or 0.0) ** 2 for role in roles])
     if continuous.any():

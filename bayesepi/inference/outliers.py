@@ -31,8 +31,6 @@ def far_out(values: Array, weights: Array, negligible: float = 0.0) -> Array:
 def wild(values: Array, weights: Array) -> tuple[Array, bool]:
     """Marks values beyond a gap that sound data hardly ever have, and says if they are nines."""
     none = np.zeros(len(values), dtype=bool), False
-    if not _has_tail(values):
-        return none
     distance = np.abs(values - _median(values, weights)) * (weights > 0)
     far = far_out(values, weights) & (weights > 0)
     if not far.any() or weights[~far & (distance > 0)].sum() < _FEWEST_TO_JUDGE_BY:
@@ -46,8 +44,8 @@ def wild(values: Array, weights: Array) -> tuple[Array, bool]:
     return none
 
 
-def _has_tail(values: Array) -> bool:
-    """A quick look, since every model that is made pays for it."""
+def has_tail(values: Array) -> bool:
+    """Whether `wild` could find anything. It is quick, since every model that is made asks."""
     some = values[:: -(-len(values) // _SCREENING_ROWS)]
     low, high, least, most = some.min(), some.max(), values.min(), values.max()
     if len(some) < len(values) and low == high:

@@ -78,14 +78,6 @@ class Prior:
     def __hash__(self) -> int:
         return hash((self.distribution, frozenset(self.parameters.items())))
 
-    # Until results/ has moved to `density_of` and `is_proper`.
-    @property
-    def _proper(self) -> bool:
-        return is_proper(self)
-
-    def _log_density(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return density_of(self).log_density(values)
-
 
 def density_of(prior: Prior) -> Density:
     return find_density(prior.distribution, prior.parameters)

@@ -70,6 +70,15 @@ class Predictors:
         reader = _Reader(self)
         return find_basis(self.terms, self.x, reader.roles(), self.comparisons, reader.kept())
 
+    def set_means(self) -> Array:
+        """Terms by sets. A far-out row does not count, unless its whole set is far out."""
+        sets, weights = self.comparisons.groups, self.comparisons.weights()
+        assert sets is not None
+        kept = _Reader(self).kept()
+        weights = weights * (kept | (np.bincount(sets, weights * kept) == 0)[sets])
+        sums = np.array([np.bincount(sets, column * weights) for column in self.x])
+        return sums / np.bincount(sets, weights)
+
 
 @dataclass
 class DefaultBasis:
@@ -110,15 +119,20 @@ class _Reader:
         ]
         baseline = self._baseline(variables)
         parents = [
-            set() if place in baseline else self._parents(place, variables) | baseline
+            set() if place in baseline else self._parents(place, variables)
             for place in range(len(self.columns))
         ]
         for _ in range(3):  # A parent's parents count too.
             parents = [own.union(*(parents[other] for other in own)) for own in parents]
         levels = [frozenset(p.label for p in parts if self.gaps[p.label]) for parts in self.columns]
         return [
-            Role(step, frozenset(own), tuple(family))
-            for step, own, *family in zip(self.steps, parents, variables, levels, strict=True)
+            Role(
+                step,
+                frozenset(parents[place]),
+                (variables[place], levels[place]),
+                place in baseline,
+            )
+            for place, step in enumerate(self.steps)
         ]
 
     def kept(self) -> Array:
@@ -172,13 +186,11 @@ class _Reader:
         return math.prod(self.gaps[part.label] or 0.0 for part in parts) or None
 
     def _parents(self, place: int, variables: list[frozenset[str]]) -> set[int]:
-        continuous, names = self.steps[place] is None, [term.name for term in self.source.terms]
+        continuous = self.steps[place] is None
         found = {
             other
             for other, own in enumerate(variables)
-            if own
-            and (own < variables[place] or names[other] == self.source.terms[place].intercept)
-            and (continuous or other in self.marks)
+            if own and own < variables[place] and (continuous or other in self.marks)
         }
         if continuous:
             values = self._column(place)[self.used]
@@ -186,8 +198,10 @@ class _Reader:
         return found
 
     def _baseline(self, variables: list[frozenset[str]]) -> set[int]:
-        """The levels of a factor that stand in for a missing intercept."""
-        if self.source.comparisons.groups is None and all(variables):
+        """The intercept, or else the levels of a factor that stand in for it."""
+        if not all(variables):
+            return {variables.index(frozenset())}
+        if self.source.comparisons.groups is None:
             for span in dict.fromkeys(variables):
                 levels = {place for place in self.marks if variables[place] == span}
                 if levels and (sum(self._column(p)[self.used] for p in levels) == 1).all():  # type: ignore[union-attr]

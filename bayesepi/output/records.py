@@ -14,7 +14,9 @@ import pandas as pd
 from bayesepi.analysis.loo import Loo
 from bayesepi.core.description import Description
 from bayesepi.core.maximum import Maximum
+from bayesepi.inference.basis import Basis
 from bayesepi.inference.checks import Check
+from bayesepi.inference.extension import Extension
 from bayesepi.inference.priors import Prior
 from bayesepi.inference.sample import Sample
 from bayesepi.inference.terms import Term
@@ -37,7 +39,15 @@ def allow(records: dict[str, type], upgrades: dict[str, Upgrade] | None = None) 
 
 
 allow(
-    {"Description": Description, "Loo": Loo, "Maximum": Maximum, "Sample": Sample, "Term": Term},
+    {
+        "Description": Description,
+        "Loo": Loo,
+        "Maximum": Maximum,
+        "Sample": Sample,
+        "Basis": Basis,
+        "Extension": Extension,
+        "Term": Term,
+    },
     # Format 1 has `_counts` and `_fingerprint`.
     {"Loo": lambda fields: ("Loo", {key.lstrip("_"): value for key, value in fields.items()})},
 )

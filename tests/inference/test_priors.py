@@ -5,6 +5,7 @@ from scipy import stats
 
 import bayesepi as be
 from bayesepi.inference.priors import density_of
+from tests.inference.test_default_priors import sigmas
 from tests.studies import MODELS, discordant_sets, matched, unmatched
 
 PEERS = [
@@ -57,22 +58,6 @@ def test_from_ratio():
 def test_mistakes(make, message):
     with pytest.raises(be.ModelError, match=message):
         make()
-
-
-def sigmas(model):
-    return dict(
-        zip(model.terms, (prior.parameters["sigma"] for prior in model._prior.priors), strict=True)
-    )
-
-
-def test_the_default_is_per_category_or_sd_and_is_not_widened_by_rarity():
-    data = unmatched(2000).assign(
-        rare=lambda d: 1 * (d.index < 8), dose=lambda d: d.z * (d.index % 100 == 9)
-    )
-    found = sigmas(be.Logistic("case ~ rare + z + dose", data))
-    assert found["rare"] == 2
-    assert found["z"] == pytest.approx(2 / data.z.std())
-    assert found["dose"] < 0.1 < 0.3 < 2 / data.dose.std()
 
 
 def test_a_users_prior_is_on_the_terms_own_scale():

@@ -9,12 +9,14 @@ from bayesepi.core.problem import Units
 from bayesepi.designs.base import Design
 from bayesepi.designs.conditional_logit.methods import compare_matched
 from bayesepi.designs.shared.checks import record_informative_sets, require_estimable
+from bayesepi.designs.shared.default_priors import within_sets
 from bayesepi.designs.shared.inputs import Inputs, Missing, Ties
 from bayesepi.designs.shared.naming import TIE_RULES, reference_notes, terms_of
 from bayesepi.designs.shared.set_problem import SetProblem
 from bayesepi.errors import require_choice
 from bayesepi.formula.encoding import Reference
 from bayesepi.inference.joint_prior import Priors
+from bayesepi.inference.roles import Predictors
 from bayesepi.likelihoods.sets import SetLikelihood
 
 # From pandas 3, a shallow copy does not see later edits of the original.
@@ -112,7 +114,9 @@ class ConditionalLogit(Design, name="conditional-logit"):
             is_case=y,
             sets=sets,
         )
-        super().__init__(problem, priors)
+        compared = within_sets(likelihood, sets)
+        predictors = Predictors(terms, matrix.x, encoding.parts, encoding.numbers, compared)
+        super().__init__(problem, priors, [predictors])
 
     def compare_methods(
         self,

@@ -13,7 +13,9 @@ from bayesepi.designs.shared.naming import TIE_RULES, reference_notes, terms_of
 from bayesepi.designs.shared.risk_set_problem import RiskSetProblem
 from bayesepi.errors import ModelError, require_choice, warn
 from bayesepi.formula.encoding import Reference
+from bayesepi.inference.comparisons import WithinRiskSets
 from bayesepi.inference.joint_prior import Priors
+from bayesepi.inference.roles import Predictors
 from bayesepi.likelihoods.cox import cox_likelihood
 from bayesepi.likelihoods.risk_sets import RiskSets
 from bayesepi.tables.table import Table
@@ -127,7 +129,9 @@ class Cox(Design, name="cox"):
             ties=ties,
             times=stop,
         )
-        super().__init__(problem, priors)
+        compared = WithinRiskSets(risk)
+        predictors = Predictors(terms, matrix.x, encoding.parts, encoding.numbers, compared)
+        super().__init__(problem, priors, [predictors])
 
 
 def _warn_of_repeated_events(table: Table, event: Array, person: str) -> None:

@@ -7,11 +7,13 @@ from bayesepi.core.description import Description
 from bayesepi.core.problem import Units
 from bayesepi.designs.base import Design
 from bayesepi.designs.crossover import discordance, windows
+from bayesepi.designs.shared.default_priors import within_sets
 from bayesepi.designs.shared.inputs import Inputs, Missing
 from bayesepi.designs.shared.naming import reference_notes, terms_of
 from bayesepi.errors import ModelError, require_between, warn
 from bayesepi.formula.encoding import Reference
 from bayesepi.inference.joint_prior import Priors
+from bayesepi.inference.roles import Predictors
 from bayesepi.tables.display import noted, number
 from bayesepi.tables.flags import read_flags
 from bayesepi.tables.names import match_name
@@ -93,7 +95,9 @@ class CaseCrossover(Design, name="case-crossover"):
             contrasts=self._contrasts,
             plain_exposure=encoding.first[0],
         )
-        super().__init__(problem, priors)
+        compared = within_sets(likelihood, people)
+        predictors = Predictors(terms, matrix.x, encoding.parts, encoding.numbers, compared)
+        super().__init__(problem, priors, [predictors])
 
     def discordant_counts(self) -> pd.DataFrame:
         """People by the windows in which they were exposed.

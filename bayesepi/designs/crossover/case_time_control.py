@@ -10,12 +10,14 @@ from bayesepi.designs.crossover import discordance, windows
 from bayesepi.designs.logistic import Logistic
 from bayesepi.designs.shared.checks import require_constant_within
 from bayesepi.designs.shared.comparison import Analysis, formula_with, side_by_side
+from bayesepi.designs.shared.default_priors import within_sets
 from bayesepi.designs.shared.inputs import Inputs, Missing
 from bayesepi.designs.shared.naming import reference_notes, terms_of
 from bayesepi.errors import DataError, require_between
 from bayesepi.formula.encoding import Reference
 from bayesepi.formula.parsing import split_sides
 from bayesepi.inference.joint_prior import Priors
+from bayesepi.inference.roles import Predictors
 
 
 class CaseTimeControl(Design, name="case-time-control"):
@@ -114,7 +116,9 @@ class CaseTimeControl(Design, name="case-time-control"):
             contrasts=contrasts,
             plain_exposure=f"trend.{encoding.first[0]}",
         )
-        super().__init__(problem, priors)
+        compared = within_sets(likelihood, people)
+        predictors = Predictors(terms, x, 2 * encoding.parts, encoding.numbers, compared)
+        super().__init__(problem, priors, [predictors])
 
     def discordant_counts(self) -> pd.DataFrame:
         """Cases and controls by the windows in which they were exposed.

@@ -12,10 +12,12 @@ from bayesepi.core.maximum import Maximum
 from bayesepi.core.quantities import Quantities
 from bayesepi.designs.durations.predictions import Durations
 from bayesepi.designs.shared.checks import require_estimable
+from bayesepi.designs.shared.default_priors import over_rows
 from bayesepi.designs.shared.naming import reference_notes, terms_of
 from bayesepi.errors import ModelError, require_choice, require_flag, suggestion
 from bayesepi.formula.encoding import Encoding, as_numbers
 from bayesepi.formula.parsing import parse
+from bayesepi.inference.roles import Predictors
 from bayesepi.inference.terms import Term
 from bayesepi.likelihoods.distributions import DISTRIBUTIONS
 from bayesepi.likelihoods.patterns import distinct
@@ -86,7 +88,9 @@ class DurationModel:
         self.designs = [matrix.x for matrix in self._matrices]
         means = 0.0, *self.window.gaps.typical(np.log(length / 5))
         self.terms: list[Term] = []
-        for name, matrix, mean in zip(self._formulas, self._matrices, means, strict=True):
+        self.predictors: list[Predictors] = []
+        parameters = zip(self._formulas, self._encodings, self._matrices, means, strict=True)
+        for name, encoding, matrix, mean in parameters:
             scale, intercept_sd, effect_sd = _PARAMETERS[name]
             intercept, *effects = terms_of(matrix, f"{name}.", prior_sd=effect_sd)
             terms = [
@@ -97,6 +101,9 @@ class DurationModel:
                 terms, matrix.x @ matrix.x.T, len(times), "is the same for every user"
             )
             self.terms += terms
+            self.predictors.append(
+                Predictors(terms, matrix.x, encoding.parts, encoding.numbers, over_rows(len(times)))
+            )
 
     @property
     def formula(self) -> str:

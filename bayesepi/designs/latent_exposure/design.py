@@ -17,11 +17,13 @@ from bayesepi.designs.latent_exposure.problem import (
     LatentProblem,
 )
 from bayesepi.designs.shared.checks import in_mixed_sets, require_estimable
+from bayesepi.designs.shared.default_priors import over_rows
 from bayesepi.designs.shared.inputs import Inputs, Missing
 from bayesepi.designs.shared.naming import terms_of
 from bayesepi.errors import DataError, ModelError, require_between, warn
 from bayesepi.formula.encoding import Encoding, Reference
 from bayesepi.inference.joint_prior import Priors
+from bayesepi.inference.roles import Predictors
 from bayesepi.inference.terms import Term
 from bayesepi.likelihoods.latent_exposure import (
     LatentExposureLikelihood,
@@ -166,7 +168,12 @@ class LatentExposure(Design, name="latent-exposure", results=(LatentFit, LatentM
             is_user=user,
             strata=strata,
         )
-        super().__init__(problem, priors)
+        mixed = None if sets is None else in_mixed_sets(y, sets, str(strata))
+        compared = over_rows(len(y), mixed, sets)
+        outcome = Predictors(
+            outcome_terms[1:], matrix.x, encoding.parts, encoding.numbers, compared
+        )
+        super().__init__(problem, priors, [outcome, *gaps.predictors])
 
     def compare_methods(
         self, *, windows: Sequence[float] = (30, 90), drop_older: bool = False, prob: float = 0.95

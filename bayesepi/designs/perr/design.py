@@ -13,7 +13,7 @@ from bayesepi.designs.base import Design
 from bayesepi.designs.perr.bootstrap import bootstrap
 from bayesepi.designs.perr.hidden_confounding import HiddenConfoundingTest, two_step_test
 from bayesepi.designs.perr.methods import compare_perr_methods
-from bayesepi.designs.perr.periods import TwoPeriods
+from bayesepi.designs.perr.periods import Source, TwoPeriods
 from bayesepi.designs.shared import follow_up
 from bayesepi.designs.shared.checks import require_constant_within
 from bayesepi.designs.shared.inputs import Inputs, Missing
@@ -102,7 +102,7 @@ class PriorEventRateRatio(Design, name="prior-event-rate-ratio"):
         self._inputs, self._roles = inputs, roles
         first, matrix = encoding.first, encoding.matrix()
         within = method == "alt"
-        x, terms = (
+        x, terms, sources = (
             _within_people(matrix, first, later, people, labels[1])
             if within
             else _two_cox_fits(matrix, first, later)
@@ -130,7 +130,8 @@ class PriorEventRateRatio(Design, name="prior-event-rate-ratio"):
             description.combinations = {
                 f"study.{name}": {name: 1.0, f"prior.{name}": 1.0} for name in first
             }
-        super().__init__(self._periods.problem(description, table, person), priors)
+        problem = self._periods.problem(description, table, person)
+        super().__init__(problem, priors, [self._periods.predictors(problem, encoding, sources)])
 
     def event_counts(self) -> pd.DataFrame:
         """People and events, by arm and period.
@@ -279,7 +280,9 @@ def _events_by_arm(
     return table
 
 
-def _two_cox_fits(matrix: Matrix, first: list[str], later: Array) -> tuple[Array, list[Term]]:
+def _two_cox_fits(
+    matrix: Matrix, first: list[str], later: Array
+) -> tuple[Array, list[Term], list[Source]]:
     """One stratified model whose coefficients are those of the two separate fits."""
     treated = np.isin(matrix.names, first)
     plain, prior, study = (
@@ -287,19 +290,22 @@ def _two_cox_fits(matrix: Matrix, first: list[str], later: Array) -> tuple[Array
     )
     others = matrix.x[~treated]
     x = np.vstack([matrix.x[treated] * later, matrix.x[treated], others * ~later, others * later])
-    return x, [*plain[treated], *prior[treated], *prior[~treated], *study[~treated]]
+    terms = [*plain[treated], *prior[treated], *prior[~treated], *study[~treated]]
+    places = 2 * np.flatnonzero(treated).tolist() + 2 * np.flatnonzero(~treated).tolist()
+    return x, terms, [(place, False) for place in places]
 
 
 def _within_people(
     matrix: Matrix, first: list[str], later: Array, people: Array, study: object
-) -> tuple[Array, list[Term]]:
+) -> tuple[Array, list[Term], list[Source]]:
     period = f"period[{study}]"
-    pairs = zip(matrix.x, terms_of(matrix), strict=True)
-    rows, terms = [], []
-    for column, term in sorted(pairs, key=lambda pair: pair[1].name not in first):
-        if not differs_within(column, people).any():
+    rows, terms, sources = [], [], []
+    for place, term in sorted(enumerate(terms_of(matrix)), key=lambda p: p[1].name not in first):
+        column = matrix.x[place]
+        if constant := not differs_within(column, people).any():
             name = term.name if term.name in first else f"{term.name}:{period}"
             column, term = column * later, replace(term, name=name, intercept=period)
         rows.append(column)
         terms.append(term)
-    return np.vstack([*rows, later]), [*terms, Term(period)]
+        sources.append((place, constant))
+    return np.vstack([*rows, later]), [*terms, Term(period)], [*sources, (None, True)]

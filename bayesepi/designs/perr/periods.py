@@ -1,6 +1,7 @@
 """The rows of a two-period study, and the problem that each method makes of them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -8,13 +9,21 @@ from bayesepi.arrays import Array
 from bayesepi.core.description import Description
 from bayesepi.core.problem import Problem
 from bayesepi.designs.shared.checks import require_estimable
+from bayesepi.designs.shared.default_priors import within_sets
 from bayesepi.designs.shared.follow_up import NO_UNITS
 from bayesepi.designs.shared.risk_set_problem import RiskSetProblem
 from bayesepi.designs.shared.within_person_sets import WithinPersonSets
+from bayesepi.formula.encoding import Encoding
 from bayesepi.formula.matrix import Matrix
+from bayesepi.inference.comparisons import WithinRiskSets
+from bayesepi.inference.roles import GivenPart, Part, Predictors
 from bayesepi.likelihoods.cox import cox_likelihood
 from bayesepi.likelihoods.risk_sets import RiskSets
+from bayesepi.likelihoods.sets import SetLikelihood
 from bayesepi.tables.table import Table
+
+#: A fitted column's place in the formula, and whether it counts only in the study period of a pair.
+Source = tuple[int | None, bool]
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -43,10 +52,25 @@ class TwoPeriods:
     #: Whether the method is PERR-ALT.
     within: bool
 
+    @cached_property
+    def sets(self) -> WithinPersonSets:
+        return WithinPersonSets(self.times, self.event, None, self.people)
+
+    def predictors(self, problem: Problem, encoding: Encoding, sources: list[Source]) -> Predictors:
+        terms, numbers, own = problem.description.terms, encoding.numbers, encoding.parts
+        parts: list[list[Part]] = [[] if place is None else [*own[place]] for place, _ in sources]
+        if isinstance(problem, RiskSetProblem):
+            return Predictors(terms, self.x, parts, numbers, WithinRiskSets(problem.risk))
+        assert isinstance(problem.likelihood, SetLikelihood)
+        rows, compared = self.sets.rows, within_sets(problem.likelihood, self.sets.sets)
+        period = GivenPart("study period", self.later[rows].astype(float))
+        parts = [each + [period] * later for each, (_, later) in zip(parts, sources, strict=True)]
+        return Predictors(terms, self.x[:, rows], parts, numbers, compared, rows)
+
     def problem(self, description: Description, table: Table, person: str) -> Problem:
         outcome, terms = [self.event, self.times, self.people], description.terms
         if self.within:
-            sets = WithinPersonSets(self.times, self.event, None, self.people)
+            sets = self.sets
             x = self.x[:, sets.rows]
             paired = sets.likelihood(x, "exact", table, person, terms)
             return sets.problem(description, paired, table, outcome, x)

@@ -179,7 +179,7 @@ class WaitingTime(Design, name="waiting-time", results=(DurationFit, DurationMax
             gaps=gaps,
             people_named=person is not None,
         )
-        super().__init__(problem, priors)
+        super().__init__(problem, priors, gaps.predictors)
 
 
 def _rule(
