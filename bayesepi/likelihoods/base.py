@@ -102,6 +102,8 @@ class MixtureLikelihood(Likelihood):
     """A likelihood that need not be concave. Its information is the slope of its exact gradient."""
 
     column_scale: ColumnScale
+    #: The step in theta over which the gradient is differenced.
+    step = 2e-5
 
     @cached_property
     def information_cost(self) -> int:  # type: ignore[override]
@@ -117,7 +119,7 @@ class MixtureLikelihood(Likelihood):
         return Evaluation(value, gradient, lambda: self._information(theta))
 
     def _information(self, theta: Array) -> Information:
-        step, axes = 2e-5, self.column_scale.uncorrelated
+        step, axes = self.step, self.column_scale.uncorrelated
         shifts = step * np.pad(axes.T, ((0, 0), (0, self.nuisance)))
         slopes = np.array(
             [

@@ -36,6 +36,8 @@ class Information:
 
     @cached_property
     def _cholesky(self) -> Array | None:
+        if not len(self.head):
+            return self.head
         lower, failed = dpotrf(self.reduced, lower=True)
         if failed or not (lower.diagonal() ** 2 > _FLAT * self.reduced.diagonal()).all():
             return None
@@ -48,6 +50,8 @@ class Information:
     @cached_property
     def root(self) -> Array:
         """A matrix R with `R @ R.T` equal to the covariance of the head."""
+        if not len(self.head):
+            return self.head
         if self._cholesky is not None:
             return dtrtri(self._cholesky, lower=True)[0].T
         matrix = np.nan_to_num(self.reduced, posinf=0, neginf=0)

@@ -1,0 +1,110 @@
+"""The likelihood of the coefficients and the groups' SDs, with the effects integrated out.
+
+The integral is Laplace's approximation with the curvature held at its value at the estimate. That
+is the penalised quasi-likelihood of Breslow & Clayton (1993), and for Cox regression the penalised
+partial likelihood of Ripatti & Palmgren (2000).
+"""
+
+import numpy as np
+
+from bayesepi.arrays import Array
+from bayesepi.inference.group_curvature import curvature, with_precision
+from bayesepi.inference.maximum import find_maximum
+from bayesepi.inference.newton import Optimum, maximise
+from bayesepi.likelihoods.base import Evaluation, MixtureLikelihood
+from bayesepi.likelihoods.column_scale import ColumnScale
+from bayesepi.likelihoods.grouped import GroupedLikelihood
+from bayesepi.likelihoods.information import Information
+
+_MOST_ROUNDS = 40
+_FIRST_SD = 0.4
+
+
+class MarginalLikelihood(MixtureLikelihood):
+    """The curvature is that at `centre`, a whole theta. An SD's sign makes no difference."""
+
+    # The effects are found to a tolerance, which a shorter step would magnify.
+    step = 1e-3
+
+    def __init__(self, grouped: GroupedLikelihood, scale: ColumnScale, centre: Array) -> None:
+        self.grouped, self.column_scale, self.terms = grouped, scale, grouped.terms
+        self.work, self.pointwise_index = 10 * grouped.work, grouped.pointwise_index
+        self.start, effects = np.split(centre, [self.terms])
+        precision = np.maximum(self._sds(self.start) ** 2, 1e-12) ** -1
+
+        def gradient(effects: Array) -> Array:
+            return grouped.evaluate(np.append(self.start, effects)).gradient[self.terms :]
+
+        #: The information in the data about the effects.
+        self.curvature = curvature(gradient, effects, grouped.sizes, precision)
+        self._shift = gradient(effects) + self.curvature.dot(effects)
+
+    def value_and_gradient(self, theta: Array) -> tuple[float, Array]:
+        information = self._standardised(theta)
+        optimum = self._mode(theta, information)
+        standardised = optimum.point
+        fit = self.grouped.evaluate(np.append(theta, self._sds(theta) * standardised))
+        gradient = fit.gradient[: self.terms]
+        by_effect = fit.gradient[self.terms :] * standardised
+        gradient[self.grouped.sds] = np.bincount(self.grouped.term_of, by_effect)
+        for place, shift in enumerate(1e-5 * np.eye(self.terms)):
+            if place >= self.grouped.sds.start:
+                up, down = (self._standardised(theta + s).log_determinant() for s in (shift, -shift))
+                gradient[place] -= (up - down) / 4e-5
+        value = fit.value - (standardised @ standardised + information.log_determinant()) / 2
+        return (value if np.isfinite(value) else -np.inf), gradient
+
+    def with_effects(self, theta: Array) -> Array:
+        """Theta with its SDs made positive, followed by the likeliest effects."""
+        effects = self._sds(theta) * self._mode(theta, self._standardised(theta)).point
+        whole = np.append(theta, effects)
+        whole[self.grouped.sds] = np.abs(whole[self.grouped.sds])
+        return whole
+
+    def pointwise(self, theta: Array) -> Array:
+        return self.grouped.pointwise(self.with_effects(theta))
+
+    def _sds(self, theta: Array) -> Array:
+        """The SD of each effect."""
+        return theta[self.grouped.sds][self.grouped.term_of]
+
+    def _standardised(self, theta: Array) -> Information:
+        """The information about the effects over their SDs, which is regular at an SD of zero."""
+        known, sds = self.curvature, self._sds(theta)
+        head, tail = np.split(sds, [len(known.head)])
+        scaled = Information(
+            known.head * np.outer(head, head),
+            known.cross * np.outer(head, tail),
+            known.tail * tail**2,
+        )
+        return with_precision(scaled, np.ones(len(sds)))
+
+    def _mode(self, theta: Array, information: Information) -> Optimum:
+        sds = self._sds(theta)
+
+        def objective(standardised: Array) -> Evaluation:
+            fit = self.grouped.evaluate(np.append(theta, sds * standardised))
+            return Evaluation(
+                fit.value - standardised @ standardised / 2,
+                fit.gradient[self.terms :] * sds - standardised,
+                lambda: information,
+            )
+
+        return maximise(objective, information.solve(sds * self._shift), exact=False)
+
+
+def marginal_maximum(
+    grouped: GroupedLikelihood, scale: ColumnScale
+) -> tuple[MarginalLikelihood, Optimum]:
+    """Finds the maximum and renews the curvature in turn, until they agree."""
+    centre = grouped.start.copy()
+    centre[grouped.sds] = _FIRST_SD
+    for _ in range(_MOST_ROUNDS):
+        likelihood = MarginalLikelihood(grouped, scale, centre)
+        optimum = find_maximum(likelihood, firth=False)
+        centre = likelihood.with_effects(optimum.point)
+        move = centre[: grouped.terms] - likelihood.start
+        if abs(move @ optimum.evaluation.information.dot(move)) < 1e-4:
+            point = centre[: grouped.terms]
+            return likelihood, Optimum(point, likelihood.evaluate(point), optimum.converged)
+    return likelihood, optimum._replace(converged=False)
