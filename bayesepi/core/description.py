@@ -38,6 +38,8 @@ class Description:
     combinations: dict[str, dict[str, float]] = field(default_factory=dict)
     #: The column of people whom the likelihood uses more than once.
     cluster: str | None = None
+    #: The column of sampling weights.
+    weights_column: str | None = None
     #: Whether an infinite estimate is news beside a posterior. Separation is what a prior is for.
     infinity_concerns_posterior: ClassVar[bool] = False
 
@@ -57,6 +59,18 @@ class Description:
     @property
     def linear_names(self) -> list[str]:
         return [*self.names, *self.combinations]
+
+    @property
+    def sd_terms(self) -> list[Term]:
+        """Those of the group terms, which come last."""
+        return [term for term in self.terms if term.levels]
+
+    @property
+    def robust_to(self) -> str | None:
+        """What a sandwich variance allows for, if there is one."""
+        weights = self.weights_column and f"the weights `{self.weights_column}`"
+        repeats = self.cluster and f"repeats of `{self.cluster}`"
+        return " and ".join(filter(None, [weights, repeats])) or None
 
     def place(self, name: str) -> int:
         self.require_term(name)
@@ -84,6 +98,8 @@ class Description:
             if name not in self.combinations:
                 self.require_term(name)
             require_between(name, weight, -np.inf)
+            if any(term.name == name for term in self.sd_terms):
+                raise ModelError(f"`{name}` is a standard deviation, so it has no ratio.")
         total = np.array([contrast.get(name, 0.0) for name in self.names]) @ self.to_coef
         for name, parts in self.combinations.items():
             if name in contrast:
@@ -97,7 +113,16 @@ class Description:
 
     def scale_note(self) -> str:
         odds = any(term.scale == "odds" for term in self.terms)
-        return f"Estimates are {self.ratio}s" + ("; the intercept is odds." if odds else ".")
+        note = f"Estimates are {self.ratio}s" + ("; the intercept is odds." if odds else ".")
+        return note + self.sd_note()
+
+    def sd_note(self) -> str:
+        if not self.sd_terms:
+            return ""
+        return (
+            " Each `sd` row is a standard deviation between groups, on the log scale. The `mle` "
+            "columns maximise an approximate marginal likelihood (penalised quasi-likelihood)."
+        )
 
     def subject(self, name: str) -> tuple[str, str]:
         """A row of the summary as the subject of a sentence, and its unit."""
@@ -114,7 +139,9 @@ class Description:
     def why_infinite(self, estimates: pd.Series) -> tuple[str, str]:
         """The cause of these estimates, which are not finite, and the remedy."""
         cause = "the data are separated, meaning that some values go with one outcome only"
-        if self.cluster:
+        if self.sd_terms:
+            return cause, "Use the posterior from fit(), or merge the rare values."
+        if self.robust_to:
             return cause, "Remove or merge the terms that few people inform."
         return cause, (
             "Use Firth's estimate (fit_mle(firth=True), or --firth), or a posterior, as under "

@@ -32,6 +32,10 @@ class Maximum:
     profiles: dict[str, Array] = field(default_factory=dict)
     #: The design's checks of its assumptions, once they have been asked for.
     checks: list[Check] | None = None
+    #: Concerns that do not bear on a posterior.
+    own_concerns: list[str] = field(default_factory=list)
+    #: The likeliest effects of any group terms.
+    effects: Array | None = None
 
     def combine(self, rows: Array, signs: Array | None = None) -> tuple[Array, Array]:
         """The estimate and standard error of each row of weights on theta."""

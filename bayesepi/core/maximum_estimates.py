@@ -74,7 +74,8 @@ class MaximumEstimates(Estimates):
         return self.maximum.estimate(quantities, prob)
 
     def points(self, most: int) -> Array:
-        return self.maximum.theta[None]
+        theta, effects = self.maximum.theta, self.maximum.effects
+        return (theta if effects is None else np.append(theta, effects))[None]
 
     def summary(self, prob: float = 0.95, method: IntervalMethod | None = None) -> ResultTable:
         method = self.default_method if method is None else method
@@ -99,8 +100,8 @@ class MaximumEstimates(Estimates):
         )
         kind = "Wald" if method == "wald" else "profile-likelihood"
         how = f"Limits ({percent(prob)}) and p-values are {kind}"
-        if self.description.cluster:
-            how += f", and allow for repeats of `{self.description.cluster}`"
+        if self.description.robust_to:
+            how += f", and allow for {self.description.robust_to}"
         return noted(table, [f"{self.description.scale_note()} {how}.", *self.alerts()])
 
     def ratios(self, rows: Array, prob: float) -> pd.DataFrame:
@@ -124,7 +125,7 @@ class MaximumEstimates(Estimates):
         require_choice("method", method, get_args(IntervalMethod))
         require_between("prob", prob, 0, 1)
         if method == "wald":
-            return wald.limits(*self.linear(), prob)
+            return self._no_negative_sd(wald.limits(*self.linear(), prob))
         known, key = self.maximum.profiles, repr(float(prob))
         if key not in known:
             pairs = zip(self._profiles(self.description.linear), self.maximum.signs, strict=True)
@@ -136,7 +137,12 @@ class MaximumEstimates(Estimates):
                     "The likelihood may never fall far enough on that side.",
                     ConvergenceWarning,
                 )
-        return known[key].copy()
+        return self._no_negative_sd(known[key].copy())
+
+    def _no_negative_sd(self, limits: Array) -> Array:
+        sds = [place for place, term in enumerate(self.description.terms) if term.scale == "sd"]
+        limits[sds] = np.maximum(limits[sds], 0)
+        return limits
 
     def profile_if_possible(self, prob: float) -> Array:
         """For a table or plot in which the profile limits are only one part."""
@@ -159,14 +165,14 @@ class MaximumEstimates(Estimates):
         """What profiles and likelihood-ratio tests climb, and its highest point."""
         problem, firth = self.require_problem(what), self.maximum.firth
         likelihood, optimum = problem.calibrated, problem.optimum(firth)
-        if likelihood is not problem.likelihood:
+        if problem.is_robust:
             optimum = Optimum(optimum.point, likelihood.at_start, optimum.converged)
         return Maximiser.of(likelihood, firth), optimum
 
     def _profiles(self, rows: Array) -> list[Profile]:
         what = "A profile other than the saved 95% one"
         maximiser, optimum = self.objective(what)
-        cold = self.require_problem(what).likelihood.start if self.maximum.signs.any() else None
+        cold = self.require_problem(what).start if self.maximum.signs.any() else None
         return [Profile(maximiser, optimum, row, cold) for row in rows]
 
     @property
@@ -185,7 +191,8 @@ class MaximumEstimates(Estimates):
         if not self.maximum.converged:
             words = "Maximum likelihood did not converge, so do not report its numbers."
             found.append((f"{words} A simpler model may converge.", ConvergenceWarning))
-        return found + [(concern, StudyWarning) for concern in self.maximum.concerns]
+        concerns = self.maximum.concerns + ([] if for_posterior else self.maximum.own_concerns)
+        return found + [(concern, StudyWarning) for concern in concerns]
 
     def alerts(self, for_posterior: bool = False) -> list[str]:
         failed = [check.sentence for check in self.checks if check.status == FAILED]

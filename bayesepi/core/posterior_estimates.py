@@ -151,8 +151,8 @@ class PosteriorEstimates(Estimates):
     def method_phrase(self) -> str:
         phrase = METHODS[self.method]
         phrase += f" ({self.sample.settings})" if self.sample.settings else ""
-        if self.description.cluster:
-            phrase += f", curvature-adjusted for repeats of `{self.description.cluster}`"
+        if self.description.robust_to:
+            phrase += f", curvature-adjusted for {self.description.robust_to}"
         return phrase
 
     def sections(self) -> list[Section]:

@@ -22,7 +22,8 @@ class Quantities(NamedTuple):
 def natural(values: Array, scales: list[str]) -> Array:
     """Off the log or logit scale. Quantities lie along the last axis."""
     with np.errstate(over="ignore"):
-        return np.where(np.isin(scales, ("share", "chance")), expit(values), np.exp(values))
+        plain = np.where(np.isin(scales, ("share", "chance")), expit(values), np.exp(values))
+    return np.where(np.equal(scales, "sd"), np.maximum(values, 0), plain)
 
 
 def log_odds(log_chance: Array) -> Array:

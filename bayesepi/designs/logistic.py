@@ -1,6 +1,5 @@
 """Unmatched case-control studies, and matched ones analysed without conditioning."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,17 +12,22 @@ from bayesepi.core.problem import Problem, Replicator, Units
 from bayesepi.designs.base import Design
 from bayesepi.designs.shared.checks import in_mixed_sets, require_estimable
 from bayesepi.designs.shared.default_priors import over_rows
-from bayesepi.designs.shared.inputs import Inputs, Missing
+from bayesepi.designs.shared.group_terms import refuse_group_terms, require_repeated_outcomes
+from bayesepi.designs.shared.inputs import Inputs, Missing, Strata
 from bayesepi.designs.shared.naming import reference_notes, terms_of
-from bayesepi.designs.shared.replicators import counting, exposed_rows, quarters
-from bayesepi.errors import DataError, ModelError, warn
+from bayesepi.designs.shared.replicators import (
+    counting,
+    exposed_rows,
+    quarters,
+    refuse_weighted_replicates,
+)
+from bayesepi.designs.shared.weighting import Weighting
+from bayesepi.errors import ModelError, warn
 from bayesepi.formula.encoding import Reference
-from bayesepi.formula.parsing import Formula
 from bayesepi.inference.joint_prior import Priors
 from bayesepi.inference.roles import Predictors
-from bayesepi.likelihoods.base import ConcaveLikelihood
-from bayesepi.likelihoods.logistic import SetInterceptLikelihood, logistic_likelihood
-from bayesepi.tables.table import Table
+from bayesepi.likelihoods.base import Likelihood
+from bayesepi.likelihoods.logistic import LogisticLikelihood, SetInterceptLikelihood
 
 _BIASED = (
     "One intercept per set biases odds ratios away from 1 when sets are small: by about 30% on the "
@@ -36,24 +40,17 @@ _BIASED = (
 class LogisticProblem(Problem):
     x: Array
     is_case: Array
-    counts: Array | None
-    sets: Array | None
-    #: Terms by sets: where each set's intercept applies.
-    set_means: Array | None
 
     def replicator(self) -> Replicator:
-        x, y, counts, sets = self.x, self.is_case, self.counts, self.sets
+        refuse_weighted_replicates(self.weights)
+        x, y, counts = self.x, self.is_case, self.counts
         column, name = x[self.description.place(self.exposure)], self.exposure
         people = np.ones(len(y), dtype=int) if counts is None else counts.astype(int)
         exposed, label = exposed_rows(column, name)
         groups = {"": np.ones(len(y), dtype=bool), label: exposed, **quarters(column, name)}
 
         def draw(theta: Array, rng: np.random.Generator) -> Array:
-            slopes, intercepts = np.split(theta, [len(x)])
-            eta = slopes @ x
-            if self.set_means is not None:
-                eta += (intercepts - slopes @ self.set_means)[sets]
-            return rng.binomial(people, expit(eta))
+            return rng.binomial(people, expit(self.likelihood.predictor(theta)))
 
         return counting(groups, "cases", y * people, draw)
 
@@ -67,11 +64,18 @@ class Logistic(Design, name="logistic"):
         The outcome and the terms, as in "case ~ exposed + age". The first term is the exposure.
     data : DataFrame
         A row per person, or per pattern of values with its `counts`.
-    strata : str, optional
+    strata : str or list of str, optional
         Gives each matched set an intercept of its own, which is biased and kept for comparison.
         To break the matching instead, put `quantile_groups(time, 5)` in the formula.
     counts : str, optional
         The column that says how many people a row stands for.
+    weights : str, optional
+        The column of sampling or inverse-probability weights. Standard errors are then robust,
+        and the posterior's spread is made to match.
+    cluster : str, optional
+        Rows with the same value are not independent. Standard errors are then robust too.
+    offset : str, optional
+        A column that is added to the log odds as it is, with no coefficient.
     priors : Prior, dict, "jeffreys" or "flat", optional
         One prior for every ratio, or priors by term. The defaults are weakly informative.
     reference : dict, optional
@@ -92,42 +96,53 @@ class Logistic(Design, name="logistic"):
         formula: str,
         data: pd.DataFrame,
         *,
-        strata: str | None = None,
+        strata: Strata | None = None,
         counts: str | None = None,
+        weights: str | None = None,
+        cluster: str | None = None,
+        offset: str | None = None,
         priors: Priors = None,
         reference: Reference = None,
         missing: Missing = "raise",
     ) -> None:
-        inputs = Inputs(formula, data, {"strata": strata, "counts": counts}, reference, missing)
-        table = inputs.table
-        table.begin(cases=inputs.outcome, sets=strata, counts=_frequencies(table, counts))
+        roles = {
+            "strata": strata,
+            "counts": counts,
+            "weights": weights,
+            "cluster": cluster,
+            "offset": offset,
+        }
+        inputs = Inputs(formula, data, roles, reference, missing)
+        table, weighting = inputs.table, Weighting(inputs, counts, weights, cluster)
+        table.begin(cases=inputs.outcome, sets=strata, counts=weighting.counts)
         table.drop_missing()
-        if counts is not None:
-            _refuse_row_summaries(inputs.formula)
-            table.keep(table.numbers(counts) > 0, "Without rows whose count is zero")
-        y = inputs.cases()
+        weighting.drop_zeros()
         if strata is not None:
-            mixed = in_mixed_sets(y, table.ids(strata)[0], strata)
+            _require_plain_sets(inputs, weights, cluster)
+            mixed = in_mixed_sets(inputs.cases(), table.ids(strata)[0], strata)
             table.keep(mixed, "Without sets that lack a case or a control")
-            y = inputs.cases()
+        y, people = inputs.cases(), weighting.counts
         sets = None if strata is None else table.ids(strata)[0]
-        weights = _frequencies(table, counts)
-        encoding = inputs.encode(groups=sets, counts=weights)
-        matrix, notes = encoding.matrix(), reference_notes(encoding)
-        terms = terms_of(matrix)
-        compared = over_rows(len(y), weights, sets)
+        encoding = inputs.encode(groups=sets, counts=people)
+        matrix, groups = encoding.matrix(), inputs.group_columns(None, people)
+        require_repeated_outcomes(groups)
+        terms, notes = (
+            terms_of(matrix),
+            [*weighting.notes, *inputs.notes, *reference_notes(encoding)],
+        )
+        compared = over_rows(len(y), people, sets)
         predictors = Predictors(terms, matrix.x, encoding.parts, encoding.numbers, compared)
-        set_means = None
-        units: Units | str = Units("person", counts=weights)
         if sets is None:
-            likelihood: ConcaveLikelihood = logistic_likelihood(matrix.x, y, weights)
-            require_estimable(terms, likelihood.at_start.information.head, len(y))
+            predictor = inputs.predictor(matrix.x, groups)
+            likelihood: Likelihood = LogisticLikelihood(predictor, y, people, weighting.weights)
+            require_estimable(
+                terms, weighting.unweighted(likelihood.at_start.information.head), len(y)
+            )
         else:
-            set_means = predictors.set_means()
-            likelihood = SetInterceptLikelihood(matrix.x - set_means[:, sets], y, sets, weights)
+            predictor = inputs.predictor(matrix.x - predictors.set_means()[:, sets])
+            likelihood = SetInterceptLikelihood(predictor, y, sets, people)
             gram = likelihood.at_start.information.reduced
             require_estimable(terms, gram, len(y), "is constant within every set")
-            units = "a set that is left out has no intercept to be predicted from"
             notes.append(_BIASED)
             warn(_BIASED)
         description = Description(
@@ -135,43 +150,40 @@ class Logistic(Design, name="logistic"):
             title="Logistic regression" + (" with an intercept per set" if strata else ""),
             formula=formula,
             ratio="odds ratio",
-            terms=terms,
+            terms=terms + inputs.sd_terms,
             focus=encoding.first or ["Intercept"],
             attrition=table.attrition.steps,
             notes=notes,
+            cluster=cluster,
+            weights_column=weights,
         )
         problem = LogisticProblem(
             description=description,
             likelihood=likelihood,
             table=table,
-            outcome=[y] if weights is None else [y, weights],
-            units=units,
+            outcome=[y] if people is None else [y, people],
+            units=_units(description, strata, people),
+            clusters=weighting.clusters(len(terms)),
+            counts=people,
+            weights=weighting.weights,
             x=matrix.x,
             is_case=y,
-            counts=weights,
-            sets=sets,
-            set_means=set_means,
         )
         super().__init__(problem, priors, [predictors])
 
 
-def _frequencies(table: Table, counts: str | None) -> Array | None:
-    if counts is None:
-        return None
-    values = np.nan_to_num(table.numbers(counts))
-    if (wrong := (values < 0) | (values != np.round(values))).any():
-        raise DataError(
-            f"`{counts}` must hold whole numbers of people, but {table.row(wrong)} has "
-            f"{values[wrong][0]:g}. Sampling weights are not supported."
+def _require_plain_sets(inputs: Inputs, weights: str | None, cluster: str | None) -> None:
+    refuse_group_terms(inputs.formula, "beside an intercept per set. Use ConditionalLogit.")
+    if weights is not None or cluster is not None:
+        raise ModelError(
+            "An intercept per set has no valid robust variance, so `strata` cannot go with "
+            "`weights` or `cluster`. For a few large strata, add them to the formula as a factor."
         )
-    return values
 
 
-def _refuse_row_summaries(formula: Formula) -> None:
-    summarising = r"\b(center|scale|standardize|poly|mean|median|std|(bs|cr|cc|cs)(?!.*knots))\("
-    for factor in (factor for term in formula.terms for factor in term if not factor.is_column):
-        if re.search(summarising, factor.code):
-            raise ModelError(
-                f"`{factor.code}` summarises rows, and with `counts` a row is not a person. Give "
-                "the numbers yourself, as in I((age - 60) / 10) or a spline's `knots`."
-            )
+def _units(description: Description, strata: Strata | None, counts: Array | None) -> Units | str:
+    if strata is not None:
+        return "a set that is left out has no intercept to be predicted from"
+    if description.robust_to:
+        return f"the posterior is adjusted for {description.robust_to}, so no row can be taken out"
+    return Units("person", counts=counts)

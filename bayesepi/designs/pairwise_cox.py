@@ -45,6 +45,8 @@ class PairwiseCox(Design, name="pairwise-cox"):
         Whether a period's effect may change with time.
     ties : {"exact", "efron", "breslow"}, default "exact"
         The rule for a person's events at the same time.
+    offset : str, optional
+        A column that is added to the log hazard as it is, with no coefficient.
     priors : Prior, dict, "jeffreys" or "flat", optional
         One prior for every ratio, or priors by term. The defaults are weakly informative.
     reference : dict, optional
@@ -71,6 +73,7 @@ class PairwiseCox(Design, name="pairwise-cox"):
         start: str | None = None,
         period_trend: bool = False,
         ties: Ties = "exact",
+        offset: str | None = None,
         priors: Priors = None,
         reference: Reference = None,
         missing: Missing = "raise",
@@ -79,7 +82,7 @@ class PairwiseCox(Design, name="pairwise-cox"):
         require_flag("period_trend", period_trend)
         if period_trend and period is None:
             raise ModelError("`period_trend` needs the column of periods, in `period`.")
-        roles = {"person": person, "time": time, "period": period, "start": start}
+        roles = {"person": person, "time": time, "period": period, "start": start, "offset": offset}
         also = [period] if isinstance(period, str) else []
         inputs = Inputs(
             formula, data, roles, reference, missing, required=["person", "time"], also=also
@@ -111,16 +114,17 @@ class PairwiseCox(Design, name="pairwise-cox"):
             places = [matrix.names.index(name) for name in renamed]
             x, terms = _with_trends(x, terms, places, stop[event], within.times)
             parts += [[*parts[place], GivenPart("event time", within.times)] for place in places]
-        likelihood = within.likelihood(x, ties, table, person, terms)
+        predictor = inputs.predictor(matrix.x, inputs.group_columns(people)).take(within.rows)
+        likelihood = within.likelihood(replace(predictor, x=x), ties, table, person, terms)
         description = Description(
             self._name,
             title="Pairwise Cox regression",
             formula=formula,
             ratio="hazard ratio",
-            terms=terms,
+            terms=terms + inputs.sd_terms,
             focus=[renamed.get(name, name) for name in encoding.first],
             attrition=table.attrition.steps,
-            notes=notes + reference_notes(encoding),
+            notes=notes + inputs.notes + reference_notes(encoding),
         )
         outcome = [event, stop, people, list(TIE_RULES).index(ties)]
         problem = within.problem(description, likelihood, table, outcome, x)

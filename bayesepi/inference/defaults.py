@@ -13,6 +13,8 @@ from bayesepi.inference.terms import Term
 
 def default_prior(term: Term, step: float) -> Prior:
     """`step` is the difference in the term's column to which its `prior_sd` applies."""
+    if term.scale == "sd":
+        return Prior("HalfNormal", sigma=term.prior_sd / step)
     return Prior("Normal", mu=term.prior_mean / step, sigma=term.prior_sd / step)
 
 

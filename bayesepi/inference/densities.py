@@ -19,6 +19,11 @@ def _normal(x: Array, mu: float = 0.0, sigma: float = 1.0) -> ValuesAndSlopes:
     return -0.5 * z * z - np.log(sigma * np.sqrt(2 * np.pi)), -z / sigma
 
 
+def _half_normal(x: Array, sigma: float = 1.0) -> ValuesAndSlopes:
+    values, slopes = _normal(x, 0, sigma)
+    return np.where(x < 0, -np.inf, values + np.log(2)), slopes
+
+
 def _student(x: Array, nu: float, mu: float = 0.0, sigma: float = 1.0) -> ValuesAndSlopes:
     z = (x - mu) / sigma
     constant = betaln(nu / 2, 0.5) + np.log(sigma * np.sqrt(nu))
@@ -35,12 +40,16 @@ class _Family(NamedTuple):
     positive: tuple[str, ...]
     free: tuple[str, ...] = ()
     required: tuple[str, ...] = ()
+    lowest: float = -np.inf
 
 
 # The usual priors are written out, so that using them needs neither PyMC nor a compiler.
 _FAMILIES = {
     "Normal": _Family(
         _normal, lambda rng, n, mu=0, sigma=1: rng.normal(mu, sigma, n), ("sigma",), ("mu",)
+    ),
+    "HalfNormal": _Family(
+        _half_normal, lambda rng, n, sigma=1: np.abs(rng.normal(0, sigma, n)), ("sigma",), lowest=0
     ),
     "StudentT": _Family(
         _student,
@@ -72,12 +81,11 @@ class Density(Protocol):
 class WrittenDensity:
     """One of the usual families, in NumPy."""
 
-    support = (-np.inf, np.inf)
-
     def __init__(self, family: _Family, parameters: Mapping[str, float]) -> None:
         for name, value in parameters.items():
             require_between(name, value, 0 if name in family.positive else -np.inf)
         self._family, self._parameters = family, parameters
+        self.support = (family.lowest, np.inf)
 
     def log_density(self, values: Array) -> ValuesAndSlopes:
         return self._family.density(values, **self._parameters)

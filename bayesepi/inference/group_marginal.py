@@ -12,7 +12,6 @@ from bayesepi.inference.group_curvature import curvature, with_precision
 from bayesepi.inference.maximum import find_maximum
 from bayesepi.inference.newton import Optimum, maximise
 from bayesepi.likelihoods.base import Evaluation, MixtureLikelihood
-from bayesepi.likelihoods.column_scale import ColumnScale
 from bayesepi.likelihoods.grouped import GroupedLikelihood
 from bayesepi.likelihoods.information import Information
 
@@ -26,8 +25,8 @@ class MarginalLikelihood(MixtureLikelihood):
     # The effects are found to a tolerance, which a shorter step would magnify.
     step = 1e-3
 
-    def __init__(self, grouped: GroupedLikelihood, scale: ColumnScale, centre: Array) -> None:
-        self.grouped, self.column_scale, self.terms = grouped, scale, grouped.terms
+    def __init__(self, grouped: GroupedLikelihood, centre: Array) -> None:
+        self.grouped, self.column_scale, self.terms = grouped, grouped.column_scale, grouped.terms
         self.work, self.pointwise_index = 10 * grouped.work, grouped.pointwise_index
         self.start, effects = np.split(centre, [self.terms])
         precision = np.maximum(self._sds(self.start) ** 2, 1e-12) ** -1
@@ -49,7 +48,9 @@ class MarginalLikelihood(MixtureLikelihood):
         gradient[self.grouped.sds] = np.bincount(self.grouped.term_of, by_effect)
         for place, shift in enumerate(1e-5 * np.eye(self.terms)):
             if place >= self.grouped.sds.start:
-                up, down = (self._standardised(theta + s).log_determinant() for s in (shift, -shift))
+                up, down = (
+                    self._standardised(theta + s).log_determinant() for s in (shift, -shift)
+                )
                 gradient[place] -= (up - down) / 4e-5
         value = fit.value - (standardised @ standardised + information.log_determinant()) / 2
         return (value if np.isfinite(value) else -np.inf), gradient
@@ -93,14 +94,15 @@ class MarginalLikelihood(MixtureLikelihood):
         return maximise(objective, information.solve(sds * self._shift), exact=False)
 
 
-def marginal_maximum(
-    grouped: GroupedLikelihood, scale: ColumnScale
-) -> tuple[MarginalLikelihood, Optimum]:
+def first_point(grouped: GroupedLikelihood) -> Array:
+    return np.append(grouped.start[: grouped.sds.start], np.full(len(grouped.sizes), _FIRST_SD))
+
+
+def marginal_maximum(grouped: GroupedLikelihood) -> tuple[MarginalLikelihood, Optimum]:
     """Finds the maximum and renews the curvature in turn, until they agree."""
-    centre = grouped.start.copy()
-    centre[grouped.sds] = _FIRST_SD
+    centre = np.pad(first_point(grouped), (0, grouped.nuisance))
     for _ in range(_MOST_ROUNDS):
-        likelihood = MarginalLikelihood(grouped, scale, centre)
+        likelihood = MarginalLikelihood(grouped, centre)
         optimum = find_maximum(likelihood, firth=False)
         centre = likelihood.with_effects(optimum.point)
         move = centre[: grouped.terms] - likelihood.start

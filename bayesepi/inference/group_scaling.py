@@ -69,9 +69,13 @@ class GroupScaling:
         ) -> None:
             own = 0 if term is None else precisions[term]
             information = np.maximum(total - own, 0)
-            at_centre = (information + own) * (centre[places] if axes is None else centre[places] @ axes)
+            at_centre = (information + own) * (
+                centre[places] if axes is None else centre[places] @ axes
+            )
             shift = at_centre + coupling @ centre[given]
-            self.blocks.append(Block(places, term, axes, information, shift, given, coupling, at_centre))
+            self.blocks.append(
+                Block(places, term, axes, information, shift, given, coupling, at_centre)
+            )
 
         spans = list(enumerate(pairwise(edges)))
         for term, (start, end) in spans:
@@ -86,7 +90,16 @@ class GroupScaling:
         along = np.linalg.solve(axes, centre[:first])
         shift = along + coupling @ centre[first:dense]
         self.blocks.append(
-            Block(slice(0, first), None, axes, np.ones(first), shift, slice(first, dense), coupling, along)
+            Block(
+                slice(0, first),
+                None,
+                axes,
+                np.ones(first),
+                shift,
+                slice(first, dense),
+                coupling,
+                along,
+            )
         )
         for term, (start, end) in spans:
             if end - start > MOST_DENSE:

@@ -40,7 +40,11 @@ class JointPrior:
         """The defaults of the terms `apart` do not depend on the other defaults."""
         self.terms, self.chosen, self.name = list(terms), dict(chosen), name
         self.jeffreys = name == "jeffreys"
-        self.nuisance = FLAT if name else SET_INTERCEPT
+        #: The normal density of group effects depends on their SD, so the posterior adds it.
+        self.nuisance = FLAT if name or any(t.levels for t in terms) else SET_INTERCEPT
+        for term in self.terms:
+            if term.levels:
+                _require_sd_prior(term.name, self.chosen.get(term.name))
         self._basis, self._apart = basis, apart
         #: Whether each term has its default prior.
         self.is_default = np.array([not name and term.name not in chosen for term in terms])
@@ -80,7 +84,9 @@ class JointPrior:
     def priors(self) -> list[Prior]:
         """One for each coordinate."""
         return [
-            FLAT if self.name else self.chosen.get(term.name) or default_prior(term, step)
+            FLAT
+            if self.name and not term.levels
+            else self.chosen.get(term.name) or default_prior(term, step)
             for term, step in zip(self.terms, self.units, strict=True)
         ]
 
@@ -187,8 +193,11 @@ class JointPrior:
                 "or be.Prior for a prior predictive check."
             )
         coordinates = np.array([density_of(prior).draw(count, rng) for prior in self.priors])
+        head = np.linalg.solve(self.matrix, coordinates).T
+        if any(sizes := [len(term.levels) for term in self.terms]):
+            return np.hstack([head, rng.normal(0, np.repeat(head, sizes, axis=1))])
         rest = density_of(self.nuisance).draw(count * nuisance, rng).reshape(count, nuisance)
-        return np.hstack([np.linalg.solve(self.matrix, coordinates).T, rest])
+        return np.hstack([head, rest])
 
     def lines(self) -> list[str]:
         lines = [f"{name}: {words}" for name, words in self.describe().items()]
@@ -198,7 +207,9 @@ class JointPrior:
         """Each term's prior in words."""
         if self.name:
             words = "Jeffreys' prior (its mode is Firth's estimate)" if self.jeffreys else "Flat"
-            return {"all terms": words}
+            pairs = zip(self.terms, self.priors, strict=True)
+            sds = {term.name: f"{prior!r}, the default" for term, prior in pairs if term.levels}
+            return {"all coefficients" if sds else "all terms": words, **sds}
         defaults = describe_defaults(self.terms, self.basis, self.is_default)
         return {t.name: defaults.get(t.name) or repr(self.chosen[t.name]) for t in self.terms}
 
@@ -225,6 +236,14 @@ def _chosen(priors: Priors, terms: Sequence[Term]) -> dict[str, Prior]:
             f"not {type(priors).__name__}."
         )
     return _by_term(priors, [term.name for term in terms])
+
+
+def _require_sd_prior(name: str, prior: Prior | None) -> None:
+    if prior is not None and not (is_proper(prior) and density_of(prior).support[0] >= 0):
+        raise ModelError(
+            f"`{name}` is a standard deviation, so its prior must be a distribution of positive "
+            f'numbers, such as be.Prior("HalfNormal", sigma=0.5), and not {prior!r}.'
+        )
 
 
 def _by_term(priors: Mapping[str, Prior | str], names: list[str]) -> dict[str, Prior]:

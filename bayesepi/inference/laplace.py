@@ -27,7 +27,7 @@ def run_laplace(
     white = rng.normal(size=(proposals, size))
     white *= np.sqrt(freedom / rng.chisquare(freedom, (proposals, 1)))
     log_proposal = -(freedom + size) / 2 * np.log1p((white**2).sum(axis=1) / freedom)
-    points = posterior.centre.point + posterior.centre.evaluation.information.colour(white)
+    points = posterior.centre.point + posterior.centre.evaluation.information.unwhiten(white)
     density = np.empty(proposals)
     with progress_bar("Weighting draws", proposals, progress) as show:
         for index, point in enumerate(points):

@@ -45,7 +45,7 @@ def first_tuning(posterior: Posterior) -> Tuning:
     centre = posterior.centre
     white = 1.5 * np.random.default_rng(0).normal(size=(20, posterior.size))
     curvature = centre.evaluation.information
-    points = centre.point + curvature.colour(white)
+    points = centre.point + curvature.unwhiten(white)
     pulls = np.array([curvature.whiten_gradient(posterior.evaluate(p).gradient) for p in points])
     return (
         LONG_STEPS if np.linalg.norm(pulls + white) < 0.2 * np.linalg.norm(white) else USUAL_STEPS
@@ -59,13 +59,13 @@ def run_nuts(
     curvature = posterior.centre.evaluation.information
 
     def log_density(white: Array) -> tuple[float, Array]:
-        here = posterior.evaluate(centre + curvature.colour(white))
+        here = posterior.evaluate(centre + curvature.unwhiten(white))
         return here.value, curvature.whiten_gradient(here.gradient)
 
     threads = _cores() if posterior.likelihood.work > _WORK_FOR_THREADS else 1
     trace = _nutpie(log_density, posterior.size, draws, chains, seed, tuning, threads, progress)
     keep = np.s_[:, tuning.thin - 1 :: tuning.thin]
-    points = centre + curvature.colour(trace.posterior["white"].values[keep])
+    points = centre + curvature.unwhiten(trace.posterior["white"].values[keep])
     theta, log_jacobian = posterior.theta(points)
     stats = {ours: trace.sample_stats[theirs].values[keep] for theirs, ours in _STATS.items()}
     diverging = trace.sample_stats["diverging"].values

@@ -56,18 +56,21 @@ class Posterior:
     @cached_property
     def centre(self) -> Optimum:
         """The highest point on the unbounded scale, around which draws are made."""
-        terms = self.likelihood.terms
-        start = self._hint.copy()
-        start[:terms] = self.prior.matrix @ start[:terms] * self.prior.units
-        start[self._bounded] = 0
-        return self._climb(start, jacobian=True)
+        return self._maximise(self._start(), jacobian=True)
 
     @cached_property
     def mode(self) -> Optimum:
         """The mode of the coefficients themselves."""
-        return self._climb(self.centre.point, False) if self._bounded.size else self.centre
+        return self._maximise(self.centre.point, False) if self._bounded.size else self.centre
 
-    def _climb(self, start: Array, jacobian: bool) -> Optimum:
+    def _start(self) -> Array:
+        terms = self.likelihood.terms
+        start = self._hint.copy()
+        start[:terms] = self.prior.matrix @ start[:terms] * self.prior.units
+        start[self._bounded] = 0
+        return start
+
+    def _maximise(self, start: Array, jacobian: bool) -> Optimum:
         objective = partial(self.evaluate, jacobian=jacobian)
         return maximise(objective, start, exact=False, refresh=refresh_interval(self.likelihood))
 
@@ -124,10 +127,13 @@ def _require_proper(likelihood: Likelihood, prior: JointPrior) -> None:
             "mixture the likelihood stays above zero however far a coefficient goes. Use the "
             'default priors, or a wide one such as be.Prior("Normal", mu=0, sigma=10).'
         )
-    pinned = prior.matrix[proper]
+    # An SD is no direction of the likelihood, and group effects have proper priors.
+    matrix = prior.matrix[: concave.terms, : concave.terms]
+    names, proper = names[: concave.terms], proper[: concave.terms]
+    pinned = matrix[proper]
     cone = RecessionCone(concave, pinned / np.abs(pinned).max(axis=1, keepdims=True))
     if cone.exists():
-        loose = names[~proper][cone.signs(prior.matrix[~proper]) != 0]
+        loose = names[~proper][cone.signs(matrix[~proper]) != 0]
         raise ModelError(
             f"The posterior is improper under a flat prior, because {listing(loose)} separates "
             'cases from controls. Use priors="jeffreys", the default priors, or a be.Prior.'

@@ -5,7 +5,7 @@ throughout. That keeps every fit well conditioned, whatever the units of the dat
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from bayesepi.arrays import Array
 class Term:
     name: str
     #: What it is once off the log or logit scale: ratio, odds, share, time, rate or number.
+    #: An "sd" is a standard deviation of log ratios, and is on no such scale.
     scale: str = "ratio"
     #: The difference in its column that counts as one step: a category, or a standard deviation.
     unit: float = 1.0
@@ -25,6 +26,8 @@ class Term:
     #: The default normal prior, per unit and at the centre of the other columns.
     prior_mean: float = 0.0
     prior_sd: float = 2.0
+    #: For the SD of a group term, the names of its groups.
+    levels: list[str] = field(default_factory=list, hash=False, repr=False)
 
 
 def coefficient_matrix(terms: Sequence[Term]) -> Array:

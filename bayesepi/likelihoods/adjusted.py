@@ -11,26 +11,33 @@ class AdjustedLikelihood(Likelihood):
     """Stretches `inner` about its maximum until its curvature there matches the sandwich.
 
     This is the adjustment of Chandler & Bate (2007). It keeps the likelihood's asymmetry, and
-    this choice of stretch does not depend on the order or the units of the terms.
+    this choice of stretch does not depend on the order or the units of the terms. Weights have
+    no natural scale, so a `weighted` likelihood is first raised to the power that suits it best.
     """
 
     def __init__(
-        self, inner: Likelihood, maximum: Array, plain: Information, robust: Array
+        self,
+        inner: Likelihood,
+        maximum: Array,
+        plain: Information,
+        robust: Array,
+        weighted: bool = False,
     ) -> None:
         self.inner, self.maximum = inner, maximum
         self.terms, self.work, self.pointwise_index = inner.terms, inner.work, inner.pointwise_index
         self.column_scale = inner.column_scale
         whiten = np.linalg.inv(plain.root)
         inflation, axes = np.linalg.eigh(whiten @ robust @ whiten.T)
-        self._stretch = plain.root @ (axes / np.sqrt(inflation)) @ axes.T @ whiten
+        self._power = 1 / float(inflation.mean()) if weighted else 1.0
+        self._stretch = plain.root @ (axes / np.sqrt(inflation * self._power)) @ axes.T @ whiten
         self.start = maximum
 
     def evaluate(self, theta: Array) -> Evaluation:
         plain = self.inner.evaluate(self._inner_point(theta))
         return Evaluation(
-            plain.value,
-            plain.gradient @ self._stretch,
-            lambda: plain.information.transformed(self._stretch),
+            self._power * plain.value,
+            self._power * plain.gradient @ self._stretch,
+            lambda: plain.information.transformed(np.sqrt(self._power) * self._stretch),
         )
 
     def pointwise(self, theta: Array) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 from bayesepi.arrays import Array
 from bayesepi.likelihoods.column_scale import ColumnScale
 from bayesepi.likelihoods.information import Information
+from bayesepi.likelihoods.predictor import LinearPredictor
 
 
 class Evaluation:
@@ -44,6 +45,8 @@ class Likelihood(ABC):
     of the terms with the effects held fixed.
     """
 
+    #: That of the outcome, in the rows that were given.
+    predictor: LinearPredictor
     terms: int
     nuisance: int = 0
     #: How many evaluations of the gradient one information matrix costs, roughly.

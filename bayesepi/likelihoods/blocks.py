@@ -50,6 +50,7 @@ class BlockLikelihood(ConcaveLikelihood):
         contribution: Array,
         constants: Array | None = None,
     ) -> None:
+        self.predictor = predictor
         self.terms, self.nuisance = predictor.terms, predictor.effects
         self.blocks = blocks
         self.pointwise_index = contribution

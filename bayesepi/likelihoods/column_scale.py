@@ -17,17 +17,17 @@ class ColumnScale:
     """
 
     def __init__(self, designs: Sequence[Array]) -> None:
-        self._designs = [x for x in designs if len(x)]
+        self.designs = [x for x in designs if len(x)]
 
     @cached_property
     def uncorrelated(self) -> Array:
         """Columns that each change the rows' predictors by about 1, and independently."""
-        return block_diag(*map(_uncorrelated, self._designs))
+        return block_diag(*map(_uncorrelated, self.designs))
 
     @cached_property
     def typical(self) -> Array:
         """The same for a typical row, which a wild value does not sway."""
-        spread = np.array([_typical_difference(column) for x in self._designs for column in x])
+        spread = np.array([_typical_difference(column) for x in self.designs for column in x])
         return self.uncorrelated / spread[:, None]
 
     def of(self, combinations: Array) -> Array:

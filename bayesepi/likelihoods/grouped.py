@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesepi.arrays import Array
 from bayesepi.likelihoods.base import Evaluation, Likelihood
+from bayesepi.likelihoods.column_scale import ColumnScale
 from bayesepi.likelihoods.information import Information
 
 
@@ -22,6 +23,8 @@ class GroupedLikelihood(Likelihood):
         self.terms, self.nuisance = inner.terms + len(sizes), sum(sizes)
         self.work, self.pointwise_index = inner.work, inner.pointwise_index
         self.start = inner.start
+        designs = [inner.predictor.x] if inner.column_scale is None else inner.column_scale.designs
+        self.column_scale: ColumnScale = ColumnScale([*designs, np.eye(len(sizes))])
         #: Where the SDs are in theta.
         self.sds = slice(inner.terms, self.terms)
         #: The group term of each effect.

@@ -92,8 +92,6 @@ class Information:
         top = top @ self.root.T
         return np.concatenate([top, rest / np.sqrt(self.tail) - top @ self.regression], axis=-1)
 
-    colour = unwhiten
-
     def whiten_gradient(self, gradient: Array) -> Array:
         """The chain rule through `unwhiten`."""
         if not self.tail.size:

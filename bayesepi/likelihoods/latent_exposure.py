@@ -56,13 +56,14 @@ class _JointLikelihood(MixtureLikelihood):
         times: Array,
         designs: Sequence[Array],
     ) -> None:
-        self.window, self.user = window, user
+        self.window, self.user, self.predictor = window, user, predictor
         self._waiting = WaitingTimeLikelihood(window, times, designs)
         self.cells: Cells = self._waiting.cells
         self.terms, self.nuisance = 1 + predictor.terms + self.cells.terms, predictor.effects
         self.column_scale = ColumnScale([np.ones((1, 1)), predictor.x, *self.cells.designs])
         self._duration = slice(1 + predictor.terms, self.terms)
-        self._outcome = np.r_[1 : 1 + predictor.terms, self.terms : self.terms + self.nuisance]
+        #: Where the parameters of `predictor` are in theta.
+        self.outcome = np.r_[1 : 1 + predictor.terms, self.terms : self.terms + self.nuisance]
 
     @cached_property
     def start(self) -> Array:
@@ -127,11 +128,11 @@ class LatentExposureLikelihood(_JointLikelihood):
         values, chance, residual_exposed, residual_unexposed = self._users(theta, joint)
         exposed = self._counts * chance
         unexposed = self._counts - exposed
-        others = self._others.evaluate(theta[self._outcome])
+        others = self._others.evaluate(theta[self.outcome])
         residuals = exposed * residual_exposed
         gradient = np.empty(len(theta))
         gradient[0] = -(residuals @ self._sign)
-        gradient[self._outcome] = others.gradient - self._predictor.gradient(
+        gradient[self.outcome] = others.gradient - self._predictor.gradient(
             residuals + unexposed * residual_unexposed
         )
         gradient[self._duration] = self._duration_gradient(
@@ -141,7 +142,7 @@ class LatentExposureLikelihood(_JointLikelihood):
 
     def pointwise(self, theta: Array) -> Array:
         joint = exposure(self.window, self.cells.at(theta[self._duration]))
-        others = self._others.pointwise(theta[self._outcome])
+        others = self._others.pointwise(theta[self.outcome])
         return np.concatenate([self._users(theta, joint)[0], others])
 
     def probability_exposed(self, theta: Array) -> Array:
@@ -154,7 +155,7 @@ class LatentExposureLikelihood(_JointLikelihood):
         # The waiting time stays on the log scale; the outcome mixes two plain probabilities.
         waiting, exposed = _either(joint.exposed, joint.unexposed)
         unexposed = np.exp(joint.unexposed - waiting)
-        eta = self._predictor(theta[self._outcome])
+        eta = self._predictor(theta[self.outcome])
         # Beyond this the log-likelihood is a straight line in the predictor.
         excess = np.maximum(eta - 300, 0) if eta.max() > 300 else None
         odds = np.exp(eta if excess is None else eta - excess)
@@ -212,10 +213,10 @@ class MatchedLatentExposureLikelihood(_JointLikelihood):
         offset = np.append(np.log(multiplier), 0.0)
         by_offset = np.append(-self._counts[1], 0.0)
         for block in self._blocks:
-            values, residuals = block.evaluate(theta[self._outcome], offset)
+            values, residuals = block.evaluate(theta[self.outcome], offset)
             value += float(values @ block.counts)
             weighted = (residuals * block.counts).ravel()
-            gradient[self._outcome] += block.predictor.gradient(weighted)
+            gradient[self.outcome] += block.predictor.gradient(weighted)
             by_offset += np.bincount(block.cell.ravel(), weighted, len(offset))
 
         exposed = self._counts * chance
@@ -236,7 +237,7 @@ class MatchedLatentExposureLikelihood(_JointLikelihood):
         values = np.bincount(self._user_set, by_user, len(self.pointwise_index))
         offset = np.append(np.log(multiplier), 0.0)
         for block in self._blocks:
-            values[block.sets] += block.evaluate(theta[self._outcome], offset)[0][block.pattern]
+            values[block.sets] += block.evaluate(theta[self.outcome], offset)[0][block.pattern]
         return values
 
     def probability_exposed(self, theta: Array) -> Array:

@@ -63,7 +63,7 @@ class LogisticLikelihood(BlockLikelihood):
     def __init__(
         self, x: Predictor, y: Array, counts: Array | None = None, weights: Array | None = None
     ) -> None:
-        self.predictor = predictor = LinearPredictor.of(x)
+        predictor = LinearPredictor.of(x)
         self._y = y
         self._weights = 1.0 if weights is None else weights
         self._frequency = weights if counts is None else counts * self._weights
@@ -92,9 +92,6 @@ class LogisticLikelihood(BlockLikelihood):
 
     def _weighted(self, values: Array) -> Array:
         return values if self._frequency is None else values * self._frequency
-
-
-logistic_likelihood = LogisticLikelihood
 
 
 class SetInterceptLikelihood(ConcaveLikelihood):

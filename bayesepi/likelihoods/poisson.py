@@ -81,7 +81,7 @@ class ConditionalPoissonLikelihood(BlockLikelihood):
     """
 
     def __init__(self, x: Predictor, events: Array, strata: Array) -> None:
-        self.predictor = predictor = LinearPredictor.of(x)
+        predictor = LinearPredictor.of(x)
         self.events, self.strata = events.astype(float), strata
         #: The number of events in each stratum.
         self.totals = np.bincount(strata, self.events)

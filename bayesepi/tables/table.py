@@ -2,7 +2,7 @@
 
 import copy
 import hashlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -62,7 +62,7 @@ class Table:
         self,
         *,
         cases: str | None = None,
-        sets: str | None = None,
+        sets: str | Sequence[str] | None = None,
         people: str | None = None,
         counts: Array | None = None,
     ) -> None:
@@ -159,8 +159,13 @@ class Table:
     def row(self, where: Array) -> str:
         return f"row {self.index[int(np.argmax(where))]}"
 
-    def ids(self, name: str) -> tuple[Array, pd.Index]:
-        """Each row's number, from 0 in sorted order (-1 if missing), and the ids so numbered."""
+    def ids(self, name: str | Sequence[str]) -> tuple[Array, pd.Index]:
+        """Each row's number, from 0 in sorted order (-1 if missing), and the ids so numbered.
+
+        With several columns, each combination that occurs is an id, known only by its number.
+        """
+        if not isinstance(name, str):
+            return _combined([self.ids(each)[0] for each in name])
         if name not in self._ids:
             values = self[name]
             if values.dtype.kind == "f" and values.abs().max() >= 2**53:
@@ -251,6 +256,15 @@ def numbered(values: pd.Series) -> tuple[Array, pd.Index]:
             present = np.bincount(numbers) > 0
             return (present.cumsum() - 1)[numbers], pd.Index(np.flatnonzero(present))
     return pd.factorize(values, sort=True)
+
+
+def _combined(columns: list[Array]) -> tuple[Array, pd.Index]:
+    complete = np.logical_and.reduce([codes >= 0 for codes in columns])
+    combined = np.where(complete, 0, -1)
+    for codes in columns:
+        pairs = combined[complete] * (codes.max() + 1) + codes[complete]
+        combined[complete] = numbered(pd.Series(pairs))[0]
+    return combined, pd.RangeIndex(combined.max() + 1)
 
 
 def _owners(data: pd.DataFrame, name: str) -> Array | None:

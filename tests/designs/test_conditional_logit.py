@@ -118,10 +118,9 @@ def test_sets_that_compare_nothing_are_refused():
         model(data=matched().assign(set=lambda d: d.index))
 
 
-@pytest.mark.parametrize("option", ["weights", "offset", "counts"])
-def test_weights_and_offsets_are_refused(option):
-    with pytest.raises(TypeError, match=option):
-        model(**{option: "z"})
+def test_weights_are_refused():
+    with pytest.raises(TypeError, match="weights"):
+        model(weights="z")
     with pytest.raises(be.ModelError, match="offset"):
         model("case ~ x + offset(z)")
 

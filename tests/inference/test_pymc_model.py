@@ -44,7 +44,7 @@ def test_the_samplers_density_is_that_of_the_pymc_model(name, priors):
     ]
     gaps = []
     for white in np.random.default_rng(0).normal(size=(3, posterior.size)):
-        point = posterior.centre.point + posterior.centre.evaluation.information.colour(white)
+        point = posterior.centre.point + posterior.centre.evaluation.information.unwhiten(white)
         parts = np.split((point - shift) / scale, np.cumsum(sizes)[:-1])
         value, gradient, theirs = function(
             *(p if v.ndim else p[0] for p, v in zip(parts, graph.value_vars, strict=True))

@@ -10,7 +10,8 @@ from bayesepi.designs.base import Design
 from bayesepi.designs.conditional_logit.methods import compare_matched
 from bayesepi.designs.shared.checks import record_informative_sets, require_estimable
 from bayesepi.designs.shared.default_priors import within_sets
-from bayesepi.designs.shared.inputs import Inputs, Missing, Ties
+from bayesepi.designs.shared.group_terms import require_repeated_outcomes
+from bayesepi.designs.shared.inputs import Inputs, Missing, Strata, Ties
 from bayesepi.designs.shared.naming import TIE_RULES, reference_notes, terms_of
 from bayesepi.designs.shared.set_problem import SetProblem
 from bayesepi.errors import require_choice
@@ -32,10 +33,12 @@ class ConditionalLogit(Design, name="conditional-logit"):
         The outcome and the terms, as in "case ~ exposed + age". The first term is the exposure.
     data : DataFrame
         A row per person, in matched sets of any sizes.
-    strata : str
-        The column that says which set a row is in.
+    strata : str or list of str
+        The column, or the combination of columns, that says which set a row is in.
     ties : {"exact", "efron", "breslow"}, default "exact"
         The likelihood of a set with several cases. It makes no difference to other sets.
+    offset : str, optional
+        A column that is added to the log odds as it is, with no coefficient.
     priors : Prior, dict, "jeffreys" or "flat", optional
         One prior for every ratio, or priors by term. The defaults are weakly informative.
     reference : dict, optional
@@ -59,21 +62,31 @@ class ConditionalLogit(Design, name="conditional-logit"):
         formula: str,
         data: pd.DataFrame,
         *,
-        strata: str,
+        strata: Strata,
         ties: Ties = "exact",
+        offset: str | None = None,
         priors: Priors = None,
         reference: Reference = None,
         missing: Missing = "raise",
     ) -> None:
         require_choice("ties", ties, TIE_RULES)
-        inputs = Inputs(formula, data, {"strata": strata}, reference, missing, required=["strata"])
+        inputs = Inputs(
+            formula,
+            data,
+            {"strata": strata, "offset": offset},
+            reference,
+            missing,
+            required=["strata"],
+        )
         table = inputs.table
         table.begin(cases=inputs.outcome, sets=strata)
         table.drop_missing()
         y, sets = inputs.cases(), table.ids(strata)[0]
         encoding = inputs.encode(groups=sets)
         matrix = encoding.matrix()
-        likelihood, terms = SetLikelihood(matrix.x, y, sets, ties), terms_of(matrix)
+        require_repeated_outcomes(groups := inputs.group_columns(sets))
+        predictor = inputs.predictor(matrix.x, groups)
+        likelihood, terms = SetLikelihood(predictor, y, sets, ties), terms_of(matrix)
         record_informative_sets(
             table,
             likelihood,
@@ -89,7 +102,7 @@ class ConditionalLogit(Design, name="conditional-logit"):
             "is constant within every matched set. Was it a matching variable? Remove it, or keep "
             "only its interaction with the exposure.",
         )
-        notes = reference_notes(encoding)
+        notes = inputs.notes + reference_notes(encoding)
         if likelihood.cases.max() > 1:
             notes.append(f"Sets with several cases use {TIE_RULES[ties]}.")
         # The whole table, since `compare_methods` may name a matching variable.
@@ -99,7 +112,7 @@ class ConditionalLogit(Design, name="conditional-logit"):
             title="Conditional logistic regression",
             formula=formula,
             ratio="odds ratio",
-            terms=terms,
+            terms=terms + inputs.sd_terms,
             focus=encoding.first,
             attrition=table.attrition.steps,
             notes=notes,

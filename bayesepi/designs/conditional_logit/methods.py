@@ -10,7 +10,7 @@ from bayesepi.core.problem import Problem
 from bayesepi.designs.base import Design, problem_of
 from bayesepi.designs.logistic import Logistic
 from bayesepi.designs.shared.comparison import Analysis, formula_with, side_by_side
-from bayesepi.designs.shared.inputs import Inputs
+from bayesepi.designs.shared.inputs import Inputs, Strata
 from bayesepi.errors import ModelError, require_between
 from bayesepi.tables.names import find_column
 
@@ -21,7 +21,7 @@ def compare_matched(
     model: Design,
     inputs: Inputs,
     data: pd.DataFrame,
-    strata: str,
+    strata: Strata,
     time: str | Sequence[str] | None,
     matched: str | None,
     term: str | None,
@@ -37,10 +37,15 @@ def compare_matched(
     for name in filter(None, [*times, matched]):
         find_column(name, data.columns)
 
-    def logistic(*extra: str, strata: str | None = None) -> Logistic:
+    def logistic(*extra: str, strata: Strata | None = None) -> Logistic:
         formula = formula_with(inputs.formula.text, *extra)
         return Logistic(
-            formula, data, strata=strata, reference=inputs.reference, missing=inputs.missing
+            formula,
+            data,
+            strata=strata,
+            offset=inputs.offset,
+            reference=inputs.reference,
+            missing=inputs.missing,
         )
 
     analyses = {

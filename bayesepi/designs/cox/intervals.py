@@ -8,6 +8,7 @@ import pandas as pd
 from bayesepi.arrays import Array, differs_within
 from bayesepi.designs.shared import follow_up
 from bayesepi.errors import warn
+from bayesepi.tables.names import find_column
 from bayesepi.tables.table import Table
 
 _START_NAME = re.compile(r"start|entry|enter|begin|from|^_?t0$|^t(ime)?1$", re.IGNORECASE)
@@ -52,24 +53,44 @@ def start_column(data: pd.DataFrame, time: str, strata: list[str]) -> str | None
     for name in data.columns:
         if not isinstance(name, str) or name == time or not _START_NAME.search(name):
             continue
-        both = data[[name, time]]
+        both = data[[name, find_column(time, data.columns)]]
         if both.shape[1] != 2 or any(kind.kind not in "fiu" for kind in both.dtypes):
             continue
         start, stop = both.to_numpy(dtype=float, na_value=np.nan).T
-        later = start > np.nanmin(start, initial=np.inf)
-        if (start > stop).any() or len(np.unique(start[later])) < 3:
+        if (start > stop).any():
             continue
-        stratum = data.groupby(strata, observed=True).ngroup() if strata else np.zeros(len(data))
-        keys = pd.DataFrame({"stratum": np.asarray(stratum), "start": start, "stop": stop})
-        begun = keys[later].groupby(["stratum", "start"]).size()
-        ended = keys.groupby(["stratum", "stop"]).size().reindex(begun.index, fill_value=0)
-        if np.minimum(begun, ended).sum() >= 0.95 * later.sum():
+        by = [find_column(each, data.columns) for each in strata]
+        stratum = data.groupby(by, observed=True).ngroup().to_numpy() if by else np.zeros(len(data))
+        if _follow_on(stratum, start, stop):
             return name
     return None
 
 
-def only_last_rows_have_events(clusters: Array, strata: Array, event: Array, stop: Array) -> bool:
+def warn_if_unclustered(strata: Array, start: Array, stop: Array) -> None:
+    if _follow_on(strata, start, stop):
+        warn(
+            "The rows look like intervals of split follow-up, but the robust variance of `weights` "
+            "takes each row to be another person. Name the people in `person` or `cluster`."
+        )
+
+
+def _follow_on(strata: Array, start: Array, stop: Array) -> bool:
+    """Whether nearly every row that begins late does so when another row of its stratum ends."""
+    later = start > np.nanmin(start, initial=np.inf)
+    if len(np.unique(start[later])) < 3:
+        return False
+    rows = pd.DataFrame({"stratum": strata, "start": start, "stop": stop})
+    begun = rows[later].groupby(["stratum", "start"]).size()
+    ended = rows.groupby(["stratum", "stop"]).size().reindex(begun.index, fill_value=0)
+    return bool(np.minimum(begun, ended).sum() >= 0.95 * later.sum())
+
+
+def only_last_rows_have_events(
+    clusters: Array | None, strata: Array, event: Array, stop: Array
+) -> bool:
     """So it is when follow-up was split. In families and gap times, early rows have events too."""
+    if clusters is None:
+        return False
     groups = _within_strata(clusters, strata)
     last = np.zeros(groups.max() + 1)
     np.maximum.at(last, groups, stop)
@@ -83,7 +104,10 @@ def warn_of_forgotten_start(column: str | None, cluster: str | None) -> None:
     sign = f"only the last row of each `{cluster}` has an event"
     remedy = "Name the column of times at which rows begin, in `start`."
     if column is not None:
-        sign, remedy = f"`{column}` holds the times at which other rows end", f'Add start="{column}".'
+        sign, remedy = (
+            f"`{column}` holds the times at which other rows end",
+            f'Add start="{column}".',
+        )
     warn(
         f"The rows look like intervals of split follow-up, since {sign}, but `start` was not "
         "given. Every row is then at risk from time 0, which counts time before an exposure as "

@@ -31,6 +31,8 @@ class CaseCrossover(Design, name="case-crossover"):
         A row per person and window, as `build_windows` makes.
     person : str
         The column that says whose window a row is.
+    offset : str, optional
+        A column that is added to the log odds as it is, with no coefficient.
     priors : Prior, dict, "jeffreys" or "flat", optional
         One prior for every ratio, or priors by term. The defaults are weakly informative.
     reference : dict, optional
@@ -51,17 +53,26 @@ class CaseCrossover(Design, name="case-crossover"):
         data: pd.DataFrame,
         *,
         person: str,
+        offset: str | None = None,
         priors: Priors = None,
         reference: Reference = None,
         missing: Missing = "raise",
     ) -> None:
-        inputs = Inputs(formula, data, {"person": person}, reference, missing, required=["person"])
+        inputs = Inputs(
+            formula,
+            data,
+            {"person": person, "offset": offset},
+            reference,
+            missing,
+            required=["person"],
+        )
         current, people = windows.read_windows(inputs, person)
         _warn_of_controls(data, inputs)
         encoding = inputs.encode(groups=people)
         matrix = encoding.matrix()
         terms = terms_of(matrix)
-        likelihood = windows.window_likelihood(inputs.table, matrix.x, current, person, terms)
+        predictor = inputs.predictor(matrix.x, inputs.group_columns(people))
+        likelihood = windows.window_likelihood(inputs.table, predictor, current, person, terms)
         self._contrasts = discordance.Contrasts.of(encoding, current, people)
         everyone = {"people": np.ones(len(current), dtype=bool)}
         self._discordant = discordance.discordant_counts(encoding, current, people, everyone)
@@ -77,10 +88,10 @@ class CaseCrossover(Design, name="case-crossover"):
             title="Case-crossover analysis",
             formula=formula,
             ratio="odds ratio",
-            terms=terms,
+            terms=terms + inputs.sd_terms,
             focus=encoding.first,
             attrition=inputs.table.attrition.steps,
-            notes=notes + reference_notes(encoding),
+            notes=notes + inputs.notes + reference_notes(encoding),
             tables={"Discordant counts": self._discordant},
         )
         problem = windows.WindowProblem(

@@ -37,6 +37,8 @@ class CaseTimeControl(Design, name="case-time-control"):
         The column that says whose window a row is.
     case : str
         The column that is 1 in all of a case's rows, and 0 in a control's.
+    offset : str, optional
+        A column that is added to the log odds as it is, with no coefficient.
     priors : Prior, dict, "jeffreys" or "flat", optional
         One prior for every ratio, or priors by term. The defaults are weakly informative.
     reference : dict, optional
@@ -58,12 +60,13 @@ class CaseTimeControl(Design, name="case-time-control"):
         *,
         person: str,
         case: str,
+        offset: str | None = None,
         priors: Priors = None,
         reference: Reference = None,
         missing: Missing = "raise",
     ) -> None:
-        roles = {"person": person, "case": case}
-        inputs = Inputs(formula, data, roles, reference, missing, required=list(roles))
+        roles = {"person": person, "case": case, "offset": offset}
+        inputs = Inputs(formula, data, roles, reference, missing, required=["person", "case"])
         table = inputs.table
         current, people = windows.read_windows(inputs, person)
         is_case = table.flags(case)
@@ -77,7 +80,13 @@ class CaseTimeControl(Design, name="case-time-control"):
         matrix = encoding.matrix()
         x = np.vstack([matrix.x * is_case, matrix.x])
         terms = terms_of(matrix) + terms_of(matrix, "trend.")
-        likelihood = windows.window_likelihood(table, x, current, person, terms)
+        varying = inputs.group_columns(people)
+        # As with the terms, each group has its own net effect and its own trend.
+        net = [column._replace(loading=column.loading * is_case) for column in varying]
+        trends = [c._replace(term=c.term._replace(label=f"trend.{c.term.label}")) for c in varying]
+        likelihood = windows.window_likelihood(
+            table, inputs.predictor(x, net + trends), current, person, terms
+        )
         groups = {"cases": is_case, "controls": ~is_case}
         self._discordant = discordance.discordant_counts(encoding, current, people, groups)
         contrasts = {
@@ -95,10 +104,10 @@ class CaseTimeControl(Design, name="case-time-control"):
             title="Case-time-control analysis",
             formula=formula,
             ratio="odds ratio",
-            terms=terms,
+            terms=terms + inputs.sd_terms,
             focus=encoding.first,
             attrition=table.attrition.steps,
-            notes=[meaning, *reference_notes(encoding)],
+            notes=[meaning, *inputs.notes, *reference_notes(encoding)],
             tables={"Discordant counts": self._discordant},
             combinations={
                 f"case_crossover.{name}": {name: 1.0, f"trend.{name}": 1.0} for name in matrix.names
@@ -149,7 +158,10 @@ class CaseTimeControl(Design, name="case-time-control"):
         def conventional() -> Logistic:
             formula = formula_with(f"`{self._case}` ~ {split_sides(inputs.formula.text)[1]}")
             return Logistic(
-                formula, inputs.table.frame()[self._current], reference=inputs.reference
+                formula,
+                inputs.table.frame()[self._current],
+                offset=inputs.offset,
+                reference=inputs.reference,
             )
 
         analyses = {

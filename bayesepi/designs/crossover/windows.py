@@ -12,6 +12,7 @@ from bayesepi.designs.shared.inputs import Inputs
 from bayesepi.designs.shared.set_problem import SetProblem
 from bayesepi.errors import DataError
 from bayesepi.inference.terms import Term
+from bayesepi.likelihoods.predictor import LinearPredictor
 from bayesepi.likelihoods.sets import SetLikelihood
 from bayesepi.tables.table import Table
 
@@ -34,7 +35,7 @@ def read_windows(inputs: Inputs, person: str) -> tuple[Array, Array]:
 
 
 def window_likelihood(
-    table: Table, x: Array, current: Array, person: str, terms: list[Term]
+    table: Table, x: LinearPredictor, current: Array, person: str, terms: list[Term]
 ) -> SetLikelihood:
     people = table.ids(person)[0]
     likelihood = SetLikelihood(x, current, people)

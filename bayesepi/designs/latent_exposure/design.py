@@ -18,7 +18,8 @@ from bayesepi.designs.latent_exposure.problem import (
 )
 from bayesepi.designs.shared.checks import in_mixed_sets, require_estimable
 from bayesepi.designs.shared.default_priors import over_rows
-from bayesepi.designs.shared.inputs import Inputs, Missing
+from bayesepi.designs.shared.group_terms import require_repeated_outcomes
+from bayesepi.designs.shared.inputs import Inputs, Missing, Strata, columns_in
 from bayesepi.designs.shared.naming import terms_of
 from bayesepi.errors import DataError, ModelError, require_between, warn
 from bayesepi.formula.encoding import Encoding, Reference
@@ -53,14 +54,16 @@ class LatentExposure(Design, name="latent-exposure", results=(LatentFit, LatentM
         with none, for whom the covariates of `formulas` may be missing too.
     window : float, default 365
         How far back a dispensing makes someone a user.
-    strata : str, optional
-        The column of matched sets, on which the likelihood then conditions.
+    strata : str or list of str, optional
+        The column or columns of matched sets, on which the likelihood then conditions.
     distribution : {"lognormal", "weibull", "gamma", "exponential"}, default "lognormal"
         The distribution of the gaps between a continuing user's dispensings.
     truncate : bool, default True
         Whether to allow for gaps that outlast the window. False gives the published likelihood.
     formulas : dict, optional
         Covariates for the parameters of the durations, as in `{"mu": "pack_size"}`.
+    offset : str, optional
+        A column that is added to the log odds as it is, with no coefficient.
     priors : Prior, dict, "jeffreys" or "flat", optional
         One prior for every ratio, or priors by term. The defaults are weakly informative.
     reference : dict, optional
@@ -82,21 +85,25 @@ class LatentExposure(Design, name="latent-exposure", results=(LatentFit, LatentM
         *,
         days_since: str,
         window: float = 365,
-        strata: str | None = None,
+        strata: Strata | None = None,
         distribution: Distribution = "lognormal",
         truncate: bool = True,
         formulas: Formulas = None,
+        offset: str | None = None,
         priors: Priors = None,
         reference: Reference = None,
         missing: Missing = "raise",
     ) -> None:
         require_between("window", window, 0)
         gaps = DurationModel(data, distribution, truncate, formulas)
-        roles = {"days_since": days_since, "strata": strata}
+        roles = {"days_since": days_since, "strata": strata, "offset": offset}
         inputs = Inputs(
             formula, data, roles, reference, missing, required=["days_since"], also=gaps.columns
         )
-        table, confounders = inputs.table, inputs.formula.columns
+        table, confounders = (
+            inputs.table,
+            [*inputs.formula.columns, *inputs.formula.group_columns, *columns_in(offset)],
+        )
         if days_since in [*confounders, *gaps.columns] or inputs.outcome in gaps.columns:
             raise ModelError(
                 f"`{days_since}` and `{inputs.outcome}` are what the model explains, so neither "
@@ -114,20 +121,23 @@ class LatentExposure(Design, name="latent-exposure", results=(LatentFit, LatentM
         waits, whole_days = _waiting_times(table, days_since, window)
         users_only = {name: waits <= window for name in gaps.columns if name not in confounders}
         table.columns[days_since] = pd.Series(waits)
-        table.drop_missing([inputs.outcome, strata, *confounders, *gaps.columns], users_only)
+        table.drop_missing(
+            [inputs.outcome, *columns_in(strata), *confounders, *gaps.columns], users_only
+        )
         y, waits = inputs.cases(), table[days_since].to_numpy()
         user = waits <= window
         _require_users(table, days_since, y, user, waits)
 
         sets = None if strata is None else table.ids(strata)[0]
-        if sets is not None and not (used := in_mixed_sets(y, sets, str(strata)) | user).all():
+        if sets is not None and not (used := in_mixed_sets(y, sets, strata or "") | user).all():
             table.record("Without non-users whose set lacks a case or a control", used)
         encoding = Encoding(inputs.formula, table, inputs.reference, groups=sets)
         matrix = encoding.matrix()
         outcome_terms = [Term("exposure"), *terms_of(matrix)]
         _require_estimable_outcome(outcome_terms, matrix.x, y, sets)
         gaps.build(table.subset(user), waits[user], window, inputs.reference)
-        arrays = gaps.window, matrix.x, y, user, gaps.times, gaps.designs
+        require_repeated_outcomes(groups := inputs.group_columns(sets))
+        arrays = gaps.window, inputs.predictor(matrix.x, groups), y, user, gaps.times, gaps.designs
         likelihood = (
             LatentExposureLikelihood(*arrays)
             if sets is None
@@ -140,10 +150,10 @@ class LatentExposure(Design, name="latent-exposure", results=(LatentFit, LatentM
             title="Latent-exposure joint model" + (" in matched sets" if strata else ""),
             formula=f"{formula}; {gaps.formula}",
             ratio="odds ratio",
-            terms=outcome_terms + gaps.terms,
+            terms=outcome_terms + gaps.terms + inputs.sd_terms,
             focus=["exposure"],
             attrition=table.attrition.steps,
-            notes=[rule, *gaps.notes(encoding)],
+            notes=[rule, *inputs.notes, *gaps.notes(encoding)],
             tables={"Dispensings before the index date": _use_by_outcome(y, waits, window)},
             durations=gaps.describe(
                 whole_days,
@@ -168,7 +178,7 @@ class LatentExposure(Design, name="latent-exposure", results=(LatentFit, LatentM
             is_user=user,
             strata=strata,
         )
-        mixed = None if sets is None else in_mixed_sets(y, sets, str(strata))
+        mixed = None if sets is None else in_mixed_sets(y, sets, strata or "")
         compared = over_rows(len(y), mixed, sets)
         outcome = Predictors(
             outcome_terms[1:], matrix.x, encoding.parts, encoding.numbers, compared

@@ -12,7 +12,7 @@ from bayesepi.designs.conditional_logit.design import ConditionalLogit
 from bayesepi.designs.latent_exposure.problem import LatentProblem
 from bayesepi.designs.logistic import Logistic
 from bayesepi.designs.shared.comparison import Analysis, formula_with, side_by_side
-from bayesepi.designs.shared.inputs import Inputs
+from bayesepi.designs.shared.inputs import Inputs, columns_in
 from bayesepi.errors import ModelError, require_between, require_flag
 from bayesepi.inference.maximum import find_maximum
 from bayesepi.likelihoods.waiting_time import WaitingTimeLikelihood
@@ -64,7 +64,13 @@ def _regression(problem: LatentProblem, inputs: Inputs, exposure_of_users: Array
     exposure = np.zeros(len(problem.is_user))
     exposure[problem.is_user] = exposure_of_users
     frame = inputs.table.frame()
-    if _TERM in [*inputs.formula.columns, inputs.outcome, problem.strata]:
+    if _TERM in [
+        *inputs.formula.columns,
+        *inputs.formula.group_columns,
+        inputs.outcome,
+        inputs.offset,
+        *columns_in(problem.strata),
+    ]:
         raise ModelError(f"Rename the column `{_TERM}`, whose name this comparison needs.")
     frame[_TERM] = exposure
     formula = formula_with(inputs.formula.text, _TERM)
@@ -72,5 +78,12 @@ def _regression(problem: LatentProblem, inputs: Inputs, exposure_of_users: Array
         name: level for name, level in inputs.reference.items() if name in inputs.formula.columns
     }
     if problem.strata is None:
-        return Logistic(formula, frame, reference=levels, missing="drop")
-    return ConditionalLogit(formula, frame, strata=problem.strata, reference=levels, missing="drop")
+        return Logistic(formula, frame, offset=inputs.offset, reference=levels, missing="drop")
+    return ConditionalLogit(
+        formula,
+        frame,
+        strata=problem.strata,
+        offset=inputs.offset,
+        reference=levels,
+        missing="drop",
+    )

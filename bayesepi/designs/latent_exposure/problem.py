@@ -12,11 +12,13 @@ from bayesepi.designs.durations.description import DurationDescription
 from bayesepi.designs.durations.model import DurationModel, window_concerns
 from bayesepi.designs.durations.replicator import waiting_time_replicator
 from bayesepi.designs.durations.results import DurationAnswers
+from bayesepi.designs.shared.inputs import Strata
 from bayesepi.likelihoods.base import softplus
 from bayesepi.likelihoods.latent_exposure import (
     LatentExposureLikelihood,
     MatchedLatentExposureLikelihood,
 )
+from bayesepi.likelihoods.patterns import distinct
 from bayesepi.results.fit import Fit
 from bayesepi.results.maximum_likelihood import MaximumLikelihood
 
@@ -30,7 +32,7 @@ class LatentProblem(Problem):
     x: Array
     is_case: Array
     is_user: Array
-    strata: str | None
+    strata: Strata | None
 
     def probability_exposed(self, draws: Array) -> pd.Series:
         chance = np.zeros(len(self.is_user))
@@ -42,15 +44,18 @@ class LatentProblem(Problem):
 
     def replicator(self) -> Replicator:
         gaps, durations = self.gaps, self.description.durations
-        y, x = self.is_case[self.is_user], self.x[:, self.is_user]
+        y, users = self.is_case[self.is_user], self.likelihood.predictor.take(self.is_user)
+        # Users with the same confounders are simulated together, through one of them.
+        example, pattern = distinct(y, *users.pattern)
+        kinds = users.take(example)
 
         def tilt(theta: Array, rows: Array) -> Array:
             if self.strata is not None:
                 return np.exp(theta[0] * rows[0])
-            eta = theta[1 : len(rows)] @ rows[1:]
+            eta = kinds(theta[self.likelihood.outcome])[rows[1].astype(np.intp)]
             return np.exp(theta[0] * rows[0] - softplus(eta + theta[0]) + softplus(eta))
 
-        rows = np.vstack([y, x]) if self.strata is None else y[None]
+        rows = np.vstack([y, pattern]) if self.strata is None else y[None]
         groups = {"cases": y, "controls": ~y}
         return waiting_time_replicator(durations, gaps.times, gaps.designs, groups, (rows, tilt))
 

@@ -67,7 +67,7 @@ def bootstrap(
 
 
 def _refit(periods: TwoPeriods, linear: Array, rows: Array, people: Array) -> Array | float:
-    x, times, event = periods.x.take(rows, axis=1), periods.times[rows], periods.event[rows]
+    x, times, event = periods.predictor.take(rows), periods.times[rows], periods.event[rows]
     if not event.any():
         return np.nan
     if not periods.within:
@@ -77,7 +77,7 @@ def _refit(periods: TwoPeriods, linear: Array, rows: Array, people: Array) -> Ar
         sets = WithinPersonSets(times, event, None, people)
         if not len(sets.rows):
             return np.nan
-        likelihood = SetLikelihood(x[:, sets.rows], sets.is_case, sets.sets)
+        likelihood = SetLikelihood(x.take(sets.rows), sets.is_case, sets.sets)
     if not likelihood.at_start.information.positive_definite:
         return np.nan
     optimum = find_maximum(likelihood, firth=False)

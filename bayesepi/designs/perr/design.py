@@ -16,6 +16,7 @@ from bayesepi.designs.perr.methods import compare_perr_methods
 from bayesepi.designs.perr.periods import Source, TwoPeriods
 from bayesepi.designs.shared import follow_up
 from bayesepi.designs.shared.checks import require_constant_within
+from bayesepi.designs.shared.group_terms import refuse_group_terms
 from bayesepi.designs.shared.inputs import Inputs, Missing
 from bayesepi.designs.shared.naming import reference_notes, terms_of
 from bayesepi.errors import DataError, ModelError, listing, require_choice
@@ -46,6 +47,8 @@ class PriorEventRateRatio(Design, name="prior-event-rate-ratio"):
     method : {"original", "alt"}, default "original"
         "original" divides the hazard ratios of two Cox fits. "alt" (PERR-ALT) compares the study
         period with the prior one within people.
+    offset : str, optional
+        A column that is added to the log hazard as it is, with no coefficient.
     priors : Prior, dict, "jeffreys" or "flat", optional
         One prior for every ratio, or priors by term. The defaults are weakly informative.
     reference : dict, optional
@@ -70,14 +73,28 @@ class PriorEventRateRatio(Design, name="prior-event-rate-ratio"):
         time: str,
         period: str,
         method: Method = "original",
+        offset: str | None = None,
         priors: Priors = None,
         reference: Reference = None,
         missing: Missing = "raise",
     ) -> None:
         require_choice("method", method, get_args(Method))
-        roles = {"person": person, "time": time, "period": period}
+        roles = {"person": person, "time": time, "period": period, "offset": offset}
         also = [period] if isinstance(period, str) else []
-        inputs = Inputs(formula, data, roles, reference, missing, required=list(roles), also=also)
+        inputs = Inputs(
+            formula,
+            data,
+            roles,
+            reference,
+            missing,
+            required=["person", "time", "period"],
+            also=also,
+        )
+        refuse_group_terms(
+            inputs.formula,
+            "in a prior event rate ratio, which is defined as a ratio of two plain fits. For an "
+            "effect that varies between groups, use PairwiseCox.",
+        )
         if period in inputs.formula.columns:
             raise ModelError(
                 f"`{period}` is allowed for by the design. Remove it from the formula."
@@ -108,7 +125,9 @@ class PriorEventRateRatio(Design, name="prior-event-rate-ratio"):
             else _two_cox_fits(matrix, first, later)
         )
         modifiers = [name for name in encoding.involving_first if name not in first]
-        self._periods = TwoPeriods(event, times, people, later, arm, matrix, modifiers, x, within)
+        self._periods = TwoPeriods(
+            event, times, people, later, arm, matrix, modifiers, inputs.predictor(x), within
+        )
         description = Description(
             self._name,
             title="Prior event rate ratio" + " within people (PERR-ALT)" * within,
@@ -121,6 +140,7 @@ class PriorEventRateRatio(Design, name="prior-event-rate-ratio"):
                 f"The prior period is `{period}` = {labels[0]}, and the study period {labels[1]}.",
                 follow_up.tie_note("exact" if within else "efron"),
                 _ALT_TERMS if within else _ORIGINAL_TERMS,
+                *inputs.notes,
                 *reference_notes(encoding),
             ],
             tables={"Events by arm and period": self._events},
@@ -229,6 +249,8 @@ class PriorEventRateRatio(Design, name="prior-event-rate-ratio"):
         DataFrame
             A row for each combination, with the `true_ratio` and its limits.
         """
+        if self._inputs.offset is not None:
+            raise ModelError("The bias table is worked out for a model without an `offset`.")
         from bayesepi.designs.perr.bias import bias_table  # SciPy's optimisers load slowly.
 
         return bias_table(self._periods, self._mle(), hidden_ratios, shares)

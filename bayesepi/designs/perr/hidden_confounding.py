@@ -45,8 +45,8 @@ def two_step_test(periods: TwoPeriods, focus: list[str], level: float) -> Hidden
     require_between("level", level, 0, 1)
     event = periods.event[~periods.later]
     rows = {
-        "censoring": _effect_of_arm(periods, focus, ~event),
-        "events": _effect_of_arm(periods, focus, event),
+        "censoring": _effect_of_arm(periods, focus, ~event, offset=False),
+        "events": _effect_of_arm(periods, focus, event, offset=True),
     }
     table = pd.DataFrame.from_dict(rows, "index", columns=["ratio", "lower", "upper", "p_value"])
     censoring, events = table["p_value"] < level
@@ -54,7 +54,9 @@ def two_step_test(periods: TwoPeriods, focus: list[str], level: float) -> Hidden
     return HiddenConfoundingTest(verdict, table.rename_axis("outcome"))
 
 
-def _effect_of_arm(periods: TwoPeriods, focus: list[str], outcome: Array) -> list[float]:
+def _effect_of_arm(
+    periods: TwoPeriods, focus: list[str], outcome: Array, offset: bool
+) -> list[float]:
     """Adjusted for the covariates. With several treated arms, there is only a joint p-value."""
     prior, matrix = ~periods.later, periods.matrix
     # With its interactions in the model, the arm would be tested only where they are zero.
@@ -68,8 +70,10 @@ def _effect_of_arm(periods: TwoPeriods, focus: list[str], outcome: Array) -> lis
     # Nobody was censored, or only when no other arm was left to compare with.
     if not outcome.any() or len(np.unique(periods.arm[prior][times >= times[outcome].min()])) < 2:
         return [np.nan] * 4
-    frame = pd.DataFrame({"outcome": outcome, "time": times, **columns})
-    model = Cox(f"outcome ~ {' + '.join(columns)}", frame, time="time")
+    frame = pd.DataFrame(
+        {"outcome": outcome, "time": times, "offset": offset * periods.offset[prior], **columns}
+    )
+    model = Cox(f"outcome ~ {' + '.join(columns)}", frame, time="time", offset="offset")
     result = MaximumLikelihood(MaximumEstimates.of(problem_of(model)))
     coef = result.coef[arms]
     if np.isfinite(coef).all():

@@ -25,13 +25,20 @@ def compare_perr_methods(
     name = problem.exposure
     # Pairwise Cox takes treatment as it happened: only in the study period.
     plain = pd.DataFrame({"event": periods.event, "time": periods.times, "person": periods.people})
-    plain = plain.assign(period=periods.later, arm=periods.arm * periods.later)
+    plain = plain.assign(
+        period=periods.later, arm=periods.arm * periods.later, offset=periods.offset
+    )
 
     def pairwise() -> Design:
-        return PairwiseCox("event ~ C(arm)", plain, person="person", time="time", period="period")
+        return PairwiseCox(
+            "event ~ C(arm)", plain, person="person", time="time", period="period", offset="offset"
+        )
 
     analyses = {
-        "Cox": Analysis(lambda: Cox("event ~ C(arm)", plain[periods.later], time="time"), "arm[1]"),
+        "Cox": Analysis(
+            lambda: Cox("event ~ C(arm)", plain[periods.later], time="time", offset="offset"),
+            "arm[1]",
+        ),
         "PERR": Analysis(lambda: perr("original"), name),
         "PERR-ALT": Analysis(lambda: perr("alt"), name),
         "pairwise Cox": Analysis(pairwise, "arm[1]"),

@@ -18,6 +18,7 @@ from bayesepi.formula.matrix import Matrix
 from bayesepi.inference.comparisons import WithinRiskSets
 from bayesepi.inference.roles import GivenPart, Part, Predictors
 from bayesepi.likelihoods.cox import cox_likelihood
+from bayesepi.likelihoods.predictor import LinearPredictor
 from bayesepi.likelihoods.risk_sets import RiskSets
 from bayesepi.likelihoods.sets import SetLikelihood
 from bayesepi.tables.table import Table
@@ -47,10 +48,18 @@ class TwoPeriods:
     #: The formula's own columns, and those of them that are interactions with the arm.
     matrix: Matrix
     modifiers: list[str]
-    #: The columns that the method fits.
-    x: Array
+    #: The columns that the method fits, and the offset.
+    predictor: LinearPredictor
     #: Whether the method is PERR-ALT.
     within: bool
+
+    @property
+    def x(self) -> Array:
+        return self.predictor.x
+
+    @property
+    def offset(self) -> Array:
+        return np.zeros(len(self.event)) if self.predictor.offset is None else self.predictor.offset
 
     @cached_property
     def sets(self) -> WithinPersonSets:
@@ -71,11 +80,11 @@ class TwoPeriods:
         outcome, terms = [self.event, self.times, self.people], description.terms
         if self.within:
             sets = self.sets
-            x = self.x[:, sets.rows]
-            paired = sets.likelihood(x, "exact", table, person, terms)
-            return sets.problem(description, paired, table, outcome, x)
+            members = self.predictor.take(sets.rows)
+            paired = sets.likelihood(members, "exact", table, person, terms)
+            return sets.problem(description, paired, table, outcome, members.x)
         risk = RiskSets(self.times, self.event, strata=self.later.astype(np.intp))
-        likelihood = cox_likelihood(self.x, risk, "efron")
+        likelihood = cox_likelihood(self.predictor, risk, "efron")
         gram = likelihood.at_start.information.head
         require_estimable(terms, gram, len(table), "is the same for everyone in that period")
         return _TwoCoxFits(
@@ -85,7 +94,7 @@ class TwoPeriods:
             outcome=outcome,
             units=NO_UNITS,
             clusters=self.people,
-            x=self.x,
+            predictor=self.predictor,
             risk=risk,
             ties="efron",
             times=self.times,

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayesepi.arrays import Array, differs_within
+from bayesepi.designs.shared.inputs import Strata, columns_in
 from bayesepi.errors import DataError, ModelError, listing
 from bayesepi.inference.maximum import first_dependent
 from bayesepi.inference.terms import Term
@@ -34,24 +35,26 @@ def require_estimable(
         )
 
 
-def in_mixed_sets(y: Array, sets: Array, strata: str) -> Array:
+def in_mixed_sets(y: Array, sets: Array, strata: Strata) -> Array:
     """Which rows are in a set that has both a case and a control."""
     cases = np.bincount(sets, y)
     if not (mixed := (cases > 0) & (cases < np.bincount(sets))).any():
         raise DataError(
-            f"No set has both a case and a control. Check that `{strata}` names the sets."
+            f"No set has both a case and a control. Check that {listing(columns_in(strata))} "
+            "names the sets."
         )
     return mixed[sets]
 
 
 def record_informative_sets(
-    table: Table, likelihood: SetLikelihood, sets: Array, column: str, one_sided: str, alike: str
+    table: Table, likelihood: SetLikelihood, sets: Array, column: Strata, one_sided: str, alike: str
 ) -> None:
     """`one_sided` and `alike` word the two ways in which a set can carry no information."""
     compared = likelihood.informative | likelihood.mixed
     if not compared.any():
         raise DataError(
-            f"The table has only {one_sided}. Check that `{column}` is the right column."
+            f"The table has only {one_sided}. Check that {listing(columns_in(column))} is the "
+            "right column."
         )
     if not compared.all():
         table.record(f"Without {one_sided}", compared[sets])

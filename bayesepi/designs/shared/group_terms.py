@@ -84,7 +84,9 @@ def refuse_group_terms(formula: Formula, reason: str) -> None:
 def _slope(table: Table, term: GroupTerm) -> Array:
     name = str(term.slope)
     try:
-        return table.numbers(name) if table[name].dtype.kind in "fiubmM" else table.flags(name) * 1.0
+        return (
+            table.numbers(name) if table[name].dtype.kind in "fiubmM" else table.flags(name) * 1.0
+        )
     except DataError as error:
         raise DataError(
             f"Only a number or a yes-or-no column can have an effect that varies, as in "

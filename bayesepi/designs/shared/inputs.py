@@ -3,16 +3,23 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from bayesepi.arrays import Array
-from bayesepi.errors import DataError, ModelError
+from bayesepi.designs.shared.group_terms import GroupColumn, effects_of, read_group_terms
+from bayesepi.errors import DataError, ModelError, warn
 from bayesepi.formula.encoding import Encoding, Reference, require_known_references
 from bayesepi.formula.parsing import Formula, parse
+from bayesepi.inference.terms import Term
+from bayesepi.likelihoods.predictor import LinearPredictor
 from bayesepi.tables.table import Table, require_frame
 
 Missing = Literal["raise", "drop"]
+Strata = str | Sequence[str]
 Ties = Literal["exact", "efron", "breslow"]
+# No design weights one row by ten billion against another.
+_WIDEST_OFFSET = 23.0
 
 
 class Inputs:
@@ -22,7 +29,7 @@ class Inputs:
         self,
         formula: str,
         data: pd.DataFrame,
-        roles: Mapping[str, str | None],
+        roles: Mapping[str, Strata | None],
         reference: Reference,
         missing: Missing,
         *,
@@ -30,13 +37,18 @@ class Inputs:
         also: Sequence[str] = (),
     ) -> None:
         """`roles` maps arguments to the columns they name. `also` are further covariates."""
-        self.formula: Formula = parse(formula, require_frame(data).columns)
+        self.formula: Formula = parse(formula, require_frame(data).columns, groups=True)
         self.outcome = str(self.formula.outcome)
         require_column_names(roles, required, self.outcome)
         covariates = [*self.formula.columns, *also]
         self.reference = require_known_references(reference, covariates)
         self.missing = missing
-        self.table = Table(data, [self.outcome, *covariates, *roles.values()], missing)
+        self.offset = next(iter(columns_in(roles.get("offset"))), None)
+        named = [name for columns in roles.values() for name in columns_in(columns)]
+        columns = [self.outcome, *covariates, *self.formula.group_columns, *named]
+        self.table = Table(data, columns, missing)
+        #: The SDs of the group terms, once `predictor` has been made. They follow the other terms.
+        self.sd_terms: list[Term] = []
 
     def cases(self, controls_too: bool = True) -> Array:
         y = self.table.flags(self.outcome)
@@ -53,12 +65,55 @@ class Inputs:
             raise ModelError(f"The formula {self.formula.text!r} has no term to estimate. Add one.")
         return encoding
 
+    def group_columns(self, within: Array | None, counts: Array | None = None) -> list[GroupColumn]:
+        """`within` numbers the sets, people or strata inside which the design compares rows."""
+        return read_group_terms(self.formula, self.table, within, counts)
+
+    def predictor(self, x: Array, groups: Sequence[GroupColumn] = ()) -> LinearPredictor:
+        """The terms `x` with the offset and the effects of the `groups`."""
+        effects, self.sd_terms = effects_of(groups)
+        return LinearPredictor(x, self._offset_values(), effects)
+
+    @property
+    def notes(self) -> list[str]:
+        """What the offset and the group terms mean."""
+        notes = [
+            f"{term.written} gives each `{term.group}` its own "
+            + ("baseline" if term.slope is None else f"effect of `{term.slope}`")
+            + ". These are normal on the log scale, and the ratios compare rows in the same group."
+            for term in self.formula.groups
+        ]
+        if self.offset is not None:
+            notes.append(f"`{self.offset}` is an offset: it is added on the log scale, as it is.")
+        return notes
+
+    def _offset_values(self) -> Array | None:
+        if self.offset is None:
+            return None
+        values = self.table.numbers(self.offset)
+        if np.ptp(values) > _WIDEST_OFFSET:
+            warn(
+                f"The offset `{self.offset}` runs from {values.min():g} to {values.max():g}, and "
+                "is added on the log scale. If it is a weight, a ratio or a length of time, give "
+                "its log."
+            )
+        return values
+
+
+def columns_in(named: Strata | None) -> list[str]:
+    return [] if named is None else [named] if isinstance(named, str) else list(named)
+
 
 def require_column_names(
     roles: Mapping[str, object], required: Sequence[str], outcome: str | None = None
 ) -> None:
     for role, name in roles.items():
-        if not isinstance(name, str) and (name is not None or role in required):
-            raise ModelError(f"`{role}` must be the name of one column, not {type(name).__name__}.")
-        if name is not None and name == outcome:
-            raise ModelError(f"`{name}` is the outcome, so it cannot also be `{role}`.")
+        several = role == "strata" and isinstance(name, list | tuple) and len(name) > 0
+        names = list(name) if several else [name]  # type: ignore[call-overload]
+        if not all(isinstance(each, str) for each in names) and (
+            name is not None or role in required
+        ):
+            wanted = "one column" + ", or a list of such names" * (role == "strata")
+            raise ModelError(f"`{role}` must be the name of {wanted}, not {type(name).__name__}.")
+        if outcome is not None and outcome in names:
+            raise ModelError(f"`{outcome}` is the outcome, so it cannot also be `{role}`.")

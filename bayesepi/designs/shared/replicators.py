@@ -6,6 +6,15 @@ import numpy as np
 
 from bayesepi.arrays import Array
 from bayesepi.core.problem import Replicator
+from bayesepi.errors import ModelError
+
+
+def refuse_weighted_replicates(weights: Array | None) -> None:
+    if weights is not None:
+        raise ModelError(
+            "A predictive check is not valid with `weights`: the model describes the population "
+            "that the weights stand for, and not how these rows were sampled."
+        )
 
 
 def exposed_rows(column: Array, name: str) -> tuple[Array, str]:

@@ -6,31 +6,40 @@ import numpy as np
 
 from bayesepi.arrays import Array
 from bayesepi.core.problem import Problem, Replicator
-from bayesepi.designs.shared.replicators import exposed_rows
+from bayesepi.designs.shared.replicators import exposed_rows, refuse_weighted_replicates
 from bayesepi.likelihoods.cox_block import CoxBlock
+from bayesepi.likelihoods.predictor import LinearPredictor
 from bayesepi.likelihoods.risk_sets import RiskSets
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class RiskSetProblem(Problem):
-    x: Array
+    predictor: LinearPredictor
     risk: RiskSets
     ties: str
     #: When each row ends.
     times: Array
 
     @property
+    def x(self) -> Array:
+        return self.predictor.x
+
+    @property
     def exposure_column(self) -> Array:
         return self.x[self.description.place(self.exposure)]
 
     def block(self) -> CoxBlock:
-        return CoxBlock(self.x, self.risk, self.ties == "efron")
-
-    def scores(self, theta: Array) -> Array:
-        return self.block().scores(theta)
+        return CoxBlock(
+            self.predictor,
+            self.risk,
+            self.ties == "efron",
+            counts=self.counts,
+            weights=self.weights,
+        )
 
     def replicator(self) -> Replicator:
         """Who has each event, given who was at risk. A ratio that drifts shows by quarter."""
+        refuse_weighted_replicates(self.weights)
         block, times = self.block(), self.times
         exposed, label = exposed_rows(self.exposure_column, self.exposure)
         event_times = times[block.events]
@@ -41,9 +50,7 @@ class RiskSetProblem(Problem):
         ]
 
         def simulate(theta: Array, rng: np.random.Generator) -> Array:
-            eta = theta @ block.x
-            hazard = np.exp(np.maximum(eta - eta.max(), -600))
-            chance = block.over_rows(hazard * exposed) / block.over_rows(hazard)
+            chance = block.shares(theta, exposed)
             return np.bincount(quarter, rng.random(len(chance)) < chance, len(edges))
 
         return Replicator(labels, np.bincount(quarter, exposed[block.events], len(edges)), simulate)

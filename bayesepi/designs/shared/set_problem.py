@@ -26,7 +26,7 @@ class SetProblem(Problem):
 
     def replicator(self) -> Replicator:
         """Every set keeps its members and its number of cases."""
-        x, y, sets, (column, name) = self.x, self.is_case, self.sets, self.exposure_column
+        y, sets, (column, name) = self.is_case, self.sets, self.exposure_column
         layout = SetLayout(y, sets)
         rectangles = list(layout.rectangles(layout.fewer > 0))
         exposed, label = exposed_rows(column, name)
@@ -42,7 +42,7 @@ class SetProblem(Problem):
         }
 
         def draw(theta: Array, rng: np.random.Generator) -> Array:
-            eta, simulated = theta[: len(x)] @ x, y.copy()
+            eta, simulated = self.likelihood.predictor(theta), y.copy()
             for numbers, members, present in rectangles:
                 cases = draw_cases(
                     np.where(present, eta[members], -np.inf), layout.cases[numbers], rng

@@ -73,6 +73,11 @@ class Weighting:
                     raise DataError(f"`{name}` is 0 in every row, so nothing is left to analyse.")
                 self._table.keep(positive, f"Without rows whose {kind} is zero")
 
+    def unweighted(self, information: Array) -> Array:
+        """The information at a mean weight of 1, whatever the scale of the weights."""
+        weights = self.weights
+        return information if weights is None else information / weights.mean()
+
     def clusters(self, terms: int) -> Array | None:
         if self.cluster is None:
             return None
@@ -89,12 +94,10 @@ class Weighting:
         notes = []
         if self._counts is not None:
             notes.append(
-                f"`{self._counts}` holds frequency weights: a row counts as that many identical rows."
+                f"`{self._counts}` holds frequency weights: a row counts as that many rows."
             )
         if self._weights is not None:
-            notes.append(
-                f"`{self._weights}` holds sampling weights, which are taken as known, not estimated."
-            )
+            notes.append(f"`{self._weights}` holds sampling weights, which are taken to be known.")
         if self.cluster is not None:
             notes.append(f"The variance is robust (sandwich), clustered on `{self.cluster}`.")
         elif self._weights is not None:

@@ -13,6 +13,7 @@ from bayesepi.designs.shared.set_problem import SetProblem
 from bayesepi.errors import DataError
 from bayesepi.inference.terms import Term
 from bayesepi.likelihoods.cox import listed_members
+from bayesepi.likelihoods.predictor import LinearPredictor
 from bayesepi.likelihoods.risk_sets import RiskSets
 from bayesepi.likelihoods.sets import SetLikelihood
 from bayesepi.tables.table import Table
@@ -33,9 +34,9 @@ class WithinPersonSets:
         return self._event_times[self.sets]
 
     def likelihood(
-        self, x: Array, ties: str, table: Table, person: str, terms: list[Term]
+        self, x: LinearPredictor, ties: str, table: Table, person: str, terms: list[Term]
     ) -> SetLikelihood:
-        """`x` has a column for each of `rows`."""
+        """`x` has a value for each of `rows`."""
         if not len(self.rows):
             raise DataError(
                 f"No event came while another row of the same `{person}` was at risk, so nobody "

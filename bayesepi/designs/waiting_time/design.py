@@ -29,9 +29,6 @@ class WaitingTimeProblem(Problem):
     gaps: DurationModel
     people_named: bool
 
-    def scores(self, theta: Array) -> Array:
-        return self.likelihood.scores(theta)
-
     def score_variance(self, theta: Array) -> Array:
         assert self.clusters is not None
         count = self.clusters.max() + 1
