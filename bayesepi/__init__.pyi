@@ -19,8 +19,14 @@ from .errors import SeparationWarning as SeparationWarning
 from .errors import StudyWarning as StudyWarning
 from .inference.priors import Prior as Prior
 from .io.reading import read_table as read_table
+from .registers.case_series import build_case_series as build_case_series
+from .registers.codes import Codes as Codes
+from .registers.covariates import add_covariates as add_covariates
+from .registers.episodes import build_episodes as build_episodes
 from .registers.exposure import find_last_dispensing as find_last_dispensing
 from .registers.exposure import measure_exposure as measure_exposure
+from .registers.follow_up import split_follow_up as split_follow_up
+from .registers.outcomes import find_first_event as find_first_event
 from .registers.periods import build_periods as build_periods
 from .registers.risk_sets import sample_risk_sets as sample_risk_sets
 from .registers.windows import build_windows as build_windows

@@ -8,15 +8,26 @@ import pandas as pd
 
 from bayesepi.errors import DataError, ModelError, require_between, require_not_negative
 from bayesepi.tables.dates import as_moments, require_date_format
+from bayesepi.tables.days import (
+    holds_numbers,
+    is_open_ended,
+    local_days,
+    refuse_dates_as_numbers,
+    require_time_zone,
+)
+from bayesepi.times import rounding
 
-# Registers write "still here" as a day centuries ahead, usually 9999-12-31.
-FAR_FUTURE = float(np.datetime64("2200-01-01", "D").astype(int))
+_ZONE_REMEDY = (
+    'Give the register\'s zone as `time_zone`, such as "Europe/Copenhagen", or "UTC" if the dates '
+    "are right as they are."
+)
 
 
 class Clock:
-    def __init__(self, date_format: str | None) -> None:
+    def __init__(self, date_format: str | None, time_zone: str | None = None) -> None:
         require_date_format(date_format)
-        self.date_format = date_format
+        require_time_zone(time_zone)
+        self.date_format, self.time_zone = date_format, time_zone
         self._first_of_kind: dict[bool, str] = {}
 
     @property
@@ -25,11 +36,14 @@ class Clock:
 
     def read(self, values: pd.Series, place: Callable[[int], str] | None = None) -> np.ndarray:
         """A column as numbers on the axis, with NaN for missing."""
-        name = str(values.name)
         times, dated = self.measure(values, place)
         if not np.isnan(times).all():
-            self.expect(name, dated)
+            self.expect(str(values.name), dated)
         return times
+
+    def read_days(self, values: pd.Series) -> np.ndarray:
+        """Like `read`, for the builders that count whole days."""
+        return whole_days(self.read(values), str(values.name))
 
     def measure(
         self, values: pd.Series, place: Callable[[int], str] | None = None
@@ -37,10 +51,10 @@ class Clock:
         """A column as numbers, and whether they are the days of dates."""
         if holds_numbers(values) and self.date_format is None:
             return plain_numbers(values), False
-        where = {} if place is None else {"place": place}
-        moments = as_moments(values, str(values.name), self.date_format, **where).to_numpy()
-        days = moments.astype("datetime64[D]").astype("int64")
-        return np.where(np.isnat(moments), np.nan, days), True
+        name, where = str(values.name), {} if place is None else {"place": place}
+        if not isinstance(values.dtype, pd.DatetimeTZDtype):
+            values = as_moments(values, name, self.date_format, **where)
+        return local_days(values, name, self.time_zone, _ZONE_REMEDY), True
 
     def expect(self, name: str, dated: bool) -> None:
         self._first_of_kind.setdefault(dated, name)
@@ -52,6 +66,9 @@ class Clock:
                 '"excel" or "r". Otherwise give all times as numbers in one unit.'
             )
 
+    def is_open_ended(self, times: np.ndarray) -> np.ndarray:
+        return is_open_ended(times, self.dated)
+
     def moment(self, value: Any, option: str) -> float:
         """A single date or time that the user gave as an option."""
         time = float(self.read(pd.Series([value], name=option), lambda _: "the options")[0])
@@ -59,15 +76,24 @@ class Clock:
             raise ModelError(f"`{option}` must be a date or a time, not {value!r}.")
         return time
 
-    def span(self, value: Any, option: str, zero: bool = True) -> float:
+    def span(self, value: Any, option: str, zero: bool = True, whole: bool = False) -> float:
         """A length of time that the user gave as an option."""
         if zero:
             require_not_negative(option, value)
         else:
             require_between(option, value, 0)
-        if self.dated and value != int(value):
-            raise ModelError(f"`{option}` is in whole days when the times are dates, not {value}.")
+        if (self.dated or whole) and value != int(value):
+            when = " when the times are dates" if self.dated else ""
+            raise ModelError(f"`{option}` is in whole days{when}, not {value}.")
         return float(value)
+
+    def span_or_all(self, value: Any, option: str, zero: bool = False) -> float:
+        """Like `span`, but "all" is infinitely long."""
+        if not isinstance(value, str):
+            return self.span(value, option, zero)
+        if value != "all":
+            raise ModelError(f'`{option}` must be a number of days or "all", not {value!r}.')
+        return np.inf
 
     def write(self, times: np.ndarray) -> np.ndarray:
         """Times on the axis, back in the form that they came in."""
@@ -76,27 +102,27 @@ class Clock:
         return times.astype("datetime64[D]").astype("datetime64[us]")
 
     def show(self, time: float) -> str:
-        return str(np.datetime64(int(time), "D")) if self.dated else f"{time:g}"
+        return str(np.datetime64(int(time), "D")) if self.dated else f"{time:.10g}"
 
     def length(self, span: float) -> str:
         unit = "day" if self.dated else "time unit"
         return f"{span:g} {unit}{'s' * (span != 1)}"
 
 
-def holds_numbers(values: pd.Series) -> bool:
-    kinds = ("integer", "floating", "mixed-integer-float", "integer-na", "decimal")
-    return pd.api.types.infer_dtype(values) in kinds
-
-
 def plain_numbers(values: pd.Series) -> np.ndarray:
     """Times that are numbers, unless they are really dates, whose differences would be wrong."""
     times = values.to_numpy(dtype=float, na_value=np.nan)
-    known = times[np.isfinite(times)]
-    if len(known) and known.min() >= 1800_01_01 and known.max() <= 9999_12_31:
-        month, day = known // 100 % 100, known % 100
-        if ((month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)).all():
-            raise DataError(
-                f"`{values.name}` holds bare numbers that look like dates, such as {known[0]:.0f}. "
-                'Set `date_format` to "%Y%m%d".'
-            )
+    refuse_dates_as_numbers(times, str(values.name), 'Set `date_format` to "{pattern}".')
     return times
+
+
+def whole_days(times: np.ndarray, name: str) -> np.ndarray:
+    days = np.round(times)
+    uneven = np.flatnonzero((days < times) | (days > times))
+    uneven = uneven[np.abs(days[uneven] - times[uneven]) > rounding(times[uneven], 1)]
+    if len(uneven):
+        raise DataError(
+            f"`{name}` holds {times[uneven[0]]:g}, but this builder counts whole days. Give dates, "
+            "or convert the times to days and round them."
+        )
+    return days

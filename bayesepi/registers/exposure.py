@@ -1,23 +1,26 @@
 """Exposure at each index date, from a dispensing register."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from bayesepi.errors import DataError, ModelError, suggestion
-from bayesepi.registers.lookback import (
-    IndexRows,
-    check_findings,
-    exposure_columns,
-    exposure_names,
-)
+from bayesepi.errors import DataError, suggestion
+from bayesepi.registers.checks import Missing, require_free
+from bayesepi.registers.clock import Clock
+from bayesepi.registers.codes import CodeList
+from bayesepi.registers.delivery import Source
+from bayesepi.registers.docstrings import shared_arguments
+from bayesepi.registers.lookback import IndexRows, check_findings, exposure_columns, exposure_names
+from bayesepi.registers.register import Register
 from bayesepi.registers.selection import Selection
-from bayesepi.registers.tables import Source
 from bayesepi.tables.names import as_list, match_name
+from bayesepi.tables.provenance import note
+from bayesepi.times import rounding
 
 
+@shared_arguments
 def find_last_dispensing(
     table: Source,
     dispensings: Source,
@@ -25,17 +28,20 @@ def find_last_dispensing(
     person: str,
     date: str = "date",
     index_date: str = "index_date",
-    drugs: Sequence[str] | None = None,
+    drugs: CodeList | None = None,
     atc: str | None = None,
     window: float = 365,
     lag: float = 0,
     keep: Sequence[str] | None = None,
     add_up: Sequence[str] | None = None,
     name: str = "days_since",
+    quantity: str | None = None,
     observed_from: Any = None,
+    observed_until: Any = None,
     register_person: str | None = None,
     date_format: str | None = None,
-    missing: str = "raise",
+    time_zone: str | None = None,
+    missing: Missing = "raise",
 ) -> pd.DataFrame:
     """Add the days since each row's last dispensing, and that dispensing's own columns.
 
@@ -43,104 +49,177 @@ def find_last_dispensing(
     included. So with no lag a dispensing on the index date counts. Days are counted back from the
     window's last day and run from 0 to `window` - 1, as `LatentExposure` expects; missing is none.
 
-    Args:
-        table: A person and an index date in each row, as from `sample_risk_sets`.
-        dispensings: A DataFrame, a file, or a Parquet file or folder of any size.
-        drugs: ATC prefixes, looked for in the column `atc`. By default every dispensing counts.
-        keep: The dispensing's columns to bring along. By default, all.
-        add_up: Those of them to sum over a day's dispensings. The rest come from the one that
-            sorts last.
-        observed_from: When observation began, as a column or one date. By default the table's
-            column of that name, if it has one.
-        register_person: The register's id column, if it is not named as `person` is.
-        missing: "drop" leaves out rows and dispensings without a person or a date, and rows not
-            observed for the whole window, and counts them in the attrition.
+    Parameters
+    ----------
+    {table, dispensings, person, date, index_date, drugs, atc}
+    window : float
+        How many days to look back.
+    {lag}
+    keep : list of str, optional
+        The dispensing's columns to bring along. By default, all.
+    add_up : list of str, optional
+        Those of them to sum over a day's dispensings. The rest come from the one that sorts last.
+    name : str
+        The name of the new column.
+    {quantity, observed_from, observed_until, register_person, date_format, time_zone}
+    missing : {"raise", "drop"}
+        "drop" leaves out rows and dispensings that lack a needed value, and rows that were not
+        observed for the whole window, and counts them in the attrition.
+
+    Returns
+    -------
+    DataFrame
+        The table with `days_since` and the dispensing's columns.
+
+    Examples
+    --------
+    >>> import pandas as pd, bayesepi as be
+    >>> table = pd.DataFrame({"id": [1, 2], "index_date": "2020-03-31"})
+    >>> dispensings = pd.DataFrame({"id": [1], "date": ["2020-03-21"]})
+    >>> be.find_last_dispensing(table, dispensings, person="id")["days_since"].tolist()
+    [10.0, nan]
     """
     rows = IndexRows(
         table,
+        Clock(date_format, time_zone),
         person=person,
         index_date=index_date,
         observed_from=observed_from,
-        date_format=date_format,
+        observed_until=observed_until,
         missing=missing,
     )
-    rows.require_free([name])
+    require_free([name], rows.table.names)
     window, lag = rows.clock.span(window, "window", zero=False), rows.clock.span(lag, "lag")
     spans = rows.look_back(window, lag)
     chosen = Selection(
-        dispensings, "dispensings", register_person or person, date, drugs, atc, keep=keep
+        dispensings,
+        "dispensings",
+        register_person or person,
+        date,
+        {name: drugs},
+        atc,
+        quantity=quantity,
+        summed=[str(column) for column in as_list(add_up)],
+        keep=None if keep is None else as_list(keep),
     )
-    with rows.recording(name) as attrition, chosen.open(rows.clock, missing, attrition) as register:
-        found, times, carried = register.latest(spans)
-        register.check_coverage(spans)
-    days_since = np.full(len(rows.kept), np.nan)
-    days_since[found] = spans.until[found] - times
+    with rows.searching(chosen, spans, name) as register:
+        found = register.latest(spans)
+        carried = _carried(register, found, chosen)
+    which, days_since = found["span"].to_numpy(), np.full(len(rows.kept), np.nan)
+    days_since[which] = spans.until[which] - found["time"].to_numpy()
+    days_since[days_since <= rounding(spans.until)] = 0
     check_findings(rows, days_since, window, lag)
-    step = f"Last dispensing sought in the {rows.clock.length(window)} {rows.rule(lag)}"
-    attrition.record(step, **rows.counts())
+    attrition = rows.record(name)
+    attrition.record(f"Last dispensing sought in {rows.rule(lag, window)}", **rows.counts())
 
     result = rows.table.rows(rows.kept)
     result[name] = days_since
-    _bring_along(result, _one_per_span(carried, found, add_up), name, register.table.attrs)
+    _bring_along(result, _one_per_span(carried, which, add_up), name, register.table.attrs)
     # The design must be told the same window, or the time beyond this one would look unexposed.
-    result.attrs["windows"] = {**result.attrs.get("windows", {}), name: window}
+    note(result, "windows", name, window)
+    register.note_codes(result)
     return attrition.attach(result)
 
 
+@shared_arguments
 def measure_exposure(
     table: Source,
     dispensings: Source,
     *,
     person: str,
-    window: float | str,
+    window: float | Literal["all"],
     date: str = "date",
     index_date: str = "index_date",
-    drugs: Sequence[str] | None = None,
+    drugs: CodeList | None = None,
     atc: str | None = None,
     lag: float = 0,
     amount: str | None = None,
     name: str = "exposed",
+    quantity: str | None = None,
     observed_from: Any = None,
+    observed_until: Any = None,
     register_person: str | None = None,
     date_format: str | None = None,
-    missing: str = "raise",
+    time_zone: str | None = None,
+    missing: Missing = "raise",
 ) -> pd.DataFrame:
     """Add whether each row had dispensings in a window (`exposed`) and how many (`exposed_count`).
 
-    The window, and the arguments not listed here, are those of `find_last_dispensing`.
+    The window is the `window` days that end `lag` days before the index date, that day included.
 
-    Args:
-        window: Its length in days, or "all" for cumulative exposure over all earlier time.
-        amount: A column of the register, such as defined daily doses, to sum as `exposed_amount`.
-        name: Takes the place of `exposed` in the new columns' names.
+    Parameters
+    ----------
+    {table, dispensings, person}
+    window : float or "all"
+        Its length in days, or "all" for cumulative exposure over all earlier time.
+    {date, index_date, drugs, atc, lag, amount}
+    name : str
+        Takes the place of `exposed` in the new columns' names.
+    {quantity, observed_from, observed_until, register_person, date_format, time_zone}
+    missing : {"raise", "drop"}
+        "drop" leaves out rows and dispensings that lack a needed value, and rows that were not
+        observed for the whole window, and counts them in the attrition.
+
+    Returns
+    -------
+    DataFrame
+        The table with `exposed` (0 or 1), `exposed_count` and, with `amount`, `exposed_amount`.
+
+    Examples
+    --------
+    >>> import pandas as pd, bayesepi as be
+    >>> table = pd.DataFrame({"id": [1, 2], "index_date": "2020-03-31"})
+    >>> dispensings = pd.DataFrame({"id": [1], "date": ["2020-03-21"]})
+    >>> be.measure_exposure(table, dispensings, person="id", window=30)["exposed"].tolist()
+    [1, 0]
     """
     rows = IndexRows(
         table,
+        Clock(date_format, time_zone),
         person=person,
         index_date=index_date,
         observed_from=observed_from,
-        date_format=date_format,
+        observed_until=observed_until,
         missing=missing,
     )
-    rows.require_free(exposure_names(name, amount))
-    if isinstance(window, str) and window != "all":
-        raise ModelError(f'`window` must be a number of days or "all", not {window!r}.')
-    length = np.inf if window == "all" else rows.clock.span(window, "window", zero=False)
-    lag = rows.clock.span(lag, "lag")
+    require_free(exposure_names(name, amount), rows.table.names)
+    length, lag = rows.clock.span_or_all(window, "window"), rows.clock.span(lag, "lag")
     spans = rows.look_back(length, lag)
     chosen = Selection(
-        dispensings, "dispensings", register_person or person, date, drugs, atc, amount
+        dispensings,
+        "dispensings",
+        register_person or person,
+        date,
+        {name: drugs},
+        atc,
+        ("amount", amount),
+        quantity,
     )
-    with rows.recording(name) as attrition, chosen.open(rows.clock, missing, attrition) as register:
+    with rows.searching(chosen, spans, name) as register:
         totals = register.summarise(spans)
-        register.check_coverage(spans)
     check_findings(rows, spans.until - totals["last"].to_numpy(), length, lag)
-    during = "all time" if window == "all" else f"the {rows.clock.length(length)}"
-    attrition.record(f"Exposure measured in {during} {rows.rule(lag)}", **rows.counts())
+    attrition = rows.record(name)
+    attrition.record(f"Exposure measured in {rows.rule(lag, length)}", **rows.counts())
     result = rows.table.rows(rows.kept)
     for column, values in exposure_columns(register, totals, name).items():
         result[column] = values
+    register.note_codes(result)
     return attrition.attach(result)
+
+
+def _carried(register: Register, found: pd.DataFrame, chosen: Selection) -> pd.DataFrame:
+    """The dispensings' own columns, with what a reversal took back taken off the amounts."""
+    table, layout = register.table, register.layout
+    names = [name for name in table.names if name not in (layout.person, layout.date)]
+    if chosen.keep is not None:
+        names = list(dict.fromkeys(table.find(name, "keep") for name in chosen.keep))
+    carried = table.rows(found["row"].to_numpy(), names)
+    if (found["share"] < 1).any():
+        amounts = {match_name(name, names) for name in [register.reversed_by, *chosen.summed]}
+        for name in amounts - {None}:
+            if pd.api.types.is_numeric_dtype(carried[name]):
+                carried[name] = (carried[name] * found["share"]).round(10)
+    return carried
 
 
 def _one_per_span(
@@ -181,4 +260,4 @@ def _bring_along(
             values = values.convert_dtypes()  # stays exact beside the rows with no dispensing
         result[label] = values.reindex(result.index)
         if codes := attrs.get("value_codes", {}).get(column):
-            result.attrs["value_codes"] = {**result.attrs.get("value_codes", {}), label: codes}
+            note(result, "value_codes", label, codes)

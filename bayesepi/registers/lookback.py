@@ -1,23 +1,24 @@
 """What the builders that look back from an index date have in common."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from bayesepi.errors import DataError, ModelError, count_of, warn
-from bayesepi.registers.checks import complete_rows, observation_starts, refuse_rows
-from bayesepi.registers.clock import FAR_FUTURE, Clock
-from bayesepi.registers.people import is_blank, read_ids
+from bayesepi.errors import DataError, count_of, warn
+from bayesepi.registers.checks import complete_rows, observation_limits, refuse_rows
+from bayesepi.registers.clock import Clock
+from bayesepi.registers.delivery import Source
+from bayesepi.registers.opening import open_table
+from bayesepi.registers.people import is_blank
 from bayesepi.registers.register import Register, Spans
-from bayesepi.registers.tables import Source, open_table
+from bayesepi.registers.selection import Selection
 from bayesepi.tables.attrition import Attrition
-
-# Times that are decimal numbers pick up rounding errors on the way here.
-_ROUNDING = 1e-9
+from bayesepi.tables.names import match_name
+from bayesepi.times import is_before
 
 
 class IndexRows:
@@ -26,30 +27,64 @@ class IndexRows:
     def __init__(
         self,
         table: Source,
+        clock: Clock,
         *,
         person: str,
         index_date: str,
         observed_from: Any,
-        date_format: str | None,
+        observed_until: Any,
         missing: str,
     ) -> None:
-        self.table = open_table(table, "table", date_format)
-        self.clock, self.missing = Clock(date_format), missing
-        self.ids = read_ids(self.table.column(person, "person"))
-        self.index = self.clock.read(self.table.column(index_date, "index_date"))
+        self.table = open_table(table, "table", clock.date_format)
+        self.clock, self.missing = clock, missing
+        self.attrition = self.table.attrition("")
+        self.ids = self.table.ids(person, "person")
+        self.index = clock.read(self.table.column(index_date, "index_date"))
         refuse_rows(
-            np.abs(self.index) >= (FAR_FUTURE if self.clock.dated else np.inf),
+            clock.is_open_ended(self.index) | np.isinf(self.index),
             f"`{index_date}` is open-ended",
             "An index date must be a real day: leave it empty where there is none.",
         )
         blanks = {person: is_blank(self.ids), index_date: np.isnan(self.index)}
         always = np.full(self.table.size, -np.inf)
-        self.observed, unknown = observation_starts(self.table, observed_from, self.clock, always)
+        self.observed, unknown = observation_limits(
+            self.table, observed_from, "observed_from", clock, always
+        )
         complete = complete_rows(blanks | unknown, missing, "table")
         self.kept = np.arange(self.table.size)
         self._steps = [("Given to the builder", self.counts())]
         if not complete.all():
             self.restrict(complete, "No missing value in the columns needed")
+        self._require_still_observed(index_date, observed_until)
+
+    def _require_still_observed(self, index_date: str, observed_until: Any) -> None:
+        """A blank end means that the person is still observed."""
+        if observed_until is None:
+            observed_until = match_name("observed_until", self.table.names) or self._exit_column()
+        never = np.full(self.table.size, np.inf)
+        ends, _ = observation_limits(
+            self.table, observed_until, "observed_until", self.clock, never
+        )
+        late = is_before(ends, self.index)
+        if count := late[self.kept].sum():
+            if self.missing == "raise":
+                raise DataError(
+                    f"`{index_date}` is after the end of observation (`{observed_until}`) in "
+                    f"{count_of(count, 'row')}, and unobserved time cannot count as unexposed. "
+                    "Give `observed_until`, if the register covers later time, or set `missing` to "
+                    '"drop".'
+                )
+            self.restrict(~late, "Still observed on the index date")
+
+    def _exit_column(self) -> str | None:
+        """The one that an earlier builder was given, or else `exit`, if it holds such times."""
+        name = match_name(self.table.attrs.get("exit", "exit"), self.table.names)
+        if name is not None:
+            with suppress(DataError):
+                times, dated = self.clock.measure(self.table.column(name, "observed_until"))
+                if dated == self.clock.dated and not np.isin(times, [0, 1]).all():
+                    return str(name)
+        return None
 
     def counts(self) -> dict[str, int]:
         people = pc.count_distinct(self.ids.take(self.kept)).as_py()
@@ -64,7 +99,7 @@ class IndexRows:
 
     def observed_for(self, length: float) -> np.ndarray:
         """Which rows were observed for so long before the index date."""
-        return self.index - length >= self.observed - _ROUNDING
+        return ~is_before(self.index, self.observed + length)
 
     def look_back(self, window: float, lag: float) -> Spans:
         """The span of each kept row, none of which reaches into unobserved time."""
@@ -82,27 +117,26 @@ class IndexRows:
         until = self.index[self.kept] - lag
         return Spans(self.ids.take(self.kept), until - window, until)
 
-    def rule(self, lag: float) -> str:
-        if lag:
-            return f"up to and including {self.clock.length(lag)} before the index date"
-        return "up to and including the index date"
+    def rule(self, lag: float, window: float | None = None) -> str:
+        end = f"{self.clock.length(lag)} before the index date" if lag else "the index date"
+        if window is None:
+            return f"up to and including {end}"
+        during = f"the {self.clock.length(window)}" if np.isfinite(window) else "all time"
+        return f"{during} up to and including {end}"
 
     @contextmanager
-    def recording(self, name: str) -> Iterator[Attrition]:
-        """The attrition, for the register's steps. This table's own steps come after them."""
-        attrition = self.table.attrition(f"dispensings for {name}")
-        yield attrition
-        attrition.table = f"rows for {name}"
-        for step, counts in self._steps:
-            attrition.record(step, **counts)
+    def searching(self, chosen: Selection, spans: Spans, name: str) -> Iterator[Register]:
+        self.attrition.table = f"{chosen.role} for {name}"
+        with chosen.open(self.clock, self.missing, self.attrition, spans.ids) as register:
+            yield register
+            register.check_coverage(spans)
 
-    def require_free(self, names: Sequence[str]) -> None:
-        if not isinstance(names[0], str) or not names[0].strip():
-            raise ModelError(f"`name` must be a name for the new column, not {names[0]!r}.")
-        taken = {str(name).casefold() for name in self.table.names}
-        for name in names:
-            if name.casefold() in taken:
-                raise DataError(f"The table already has a column `{name}`. Choose another `name`.")
+    def record(self, name: str) -> Attrition:
+        """The attrition, with this table's own steps after those of the register."""
+        self.attrition.table = f"rows for {name}"
+        for step, counts in self._steps:
+            self.attrition.record(step, **counts)
+        return self.attrition
 
 
 def exposure_names(name: str, amount: str | None) -> list[str]:

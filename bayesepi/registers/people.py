@@ -8,7 +8,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bayesepi.errors import DataError, listing
+from bayesepi.errors import DataError
+
+ROUNDED_ID = r"\d[.,]\d+[eE]\+\d+"
 
 
 def read_ids(values: pd.Series) -> pa.Array:
@@ -35,6 +37,14 @@ def read_ids(values: pd.Series) -> pa.Array:
         raise DataError(f"The ids in `{values.name}` must be whole numbers or text.") from None
 
 
+def refuse_rounded_ids(values: pd.Series) -> None:
+    if values.dtype.kind in "OU" and (hit := values.str.fullmatch(ROUNDED_ID, na=False)).any():
+        raise DataError(
+            f"`{values.name}` holds `{values[hit].iloc[0]}`, an id that a spreadsheet has rounded. "
+            "Export the ids again as text."
+        )
+
+
 def is_text(kind: pa.DataType) -> bool:
     return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind) or kind == "string_view")
 
@@ -51,19 +61,14 @@ def is_blank(ids: pa.Array) -> np.ndarray:
     return ids.is_null().to_numpy(zero_copy_only=False)
 
 
-def order_by_id(ids: pa.Array, name: str) -> np.ndarray:
-    """The positions in id order, which does not depend on the order of the rows."""
+def number_ids(ids: pa.Array) -> np.ndarray:
+    """Each row's person, counted from 0 in id order. Every blank is a person of its own."""
     order = pc.sort_indices(ids).to_numpy().astype("int64")
     ordered = ids.take(order)
-    repeated = pc.equal(ordered[1:], ordered[:-1]).fill_null(False)
-    if pc.any(repeated).as_py():
-        twice = pc.unique(ordered[1:].filter(repeated))
-        raise DataError(
-            f"The cohort must have one row per person, but {len(twice):,} of the ids in `{name}` "
-            f"are repeated, such as {listing(twice[:3].to_pylist())}. Keep one row for each, such "
-            "as the first period of follow-up."
-        )
-    return order
+    new = pc.not_equal(ordered[1:], ordered[:-1]).fill_null(True).to_numpy(zero_copy_only=False)
+    numbers = np.zeros(len(ids), dtype="int64")
+    numbers[order[1:]] = np.cumsum(new)
+    return numbers
 
 
 def group_codes(

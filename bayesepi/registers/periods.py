@@ -7,14 +7,21 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.errors import ModelError, warn
+from bayesepi.registers.checks import Missing
 from bayesepi.registers.clock import Clock
+from bayesepi.registers.codes import CodeList
 from bayesepi.registers.cohort import Cohort
-from bayesepi.registers.register import Spans
+from bayesepi.registers.delivery import Source
+from bayesepi.registers.docstrings import shared_arguments
+from bayesepi.registers.opening import open_table
+from bayesepi.registers.register import Register, Spans
 from bayesepi.registers.selection import Selection
-from bayesepi.registers.tables import Source, open_table, with_columns
+from bayesepi.registers.tables import with_columns
 from bayesepi.seeds import Seed, generator
+from bayesepi.times import is_before
 
 
+@shared_arguments
 def build_periods(
     cohort: Source,
     events: Source,
@@ -27,43 +34,66 @@ def build_periods(
     gap: float = 0,
     treatment_start: str | None = None,
     dispensings: Source | None = None,
-    drugs: Sequence[str] | None = None,
+    drugs: CodeList | None = None,
     atc: str | None = None,
     date: str = "date",
+    quantity: str | None = None,
     event_date: str = "date",
-    diagnoses: Sequence[str] | None = None,
+    diagnoses: CodeList | None = None,
     diagnosis: str | None = None,
     match: Sequence[str] | None = None,
     study_end: Any = None,
     register_person: str | None = None,
     date_format: str | None = None,
-    missing: str = "raise",
+    time_zone: str | None = None,
+    missing: Missing = "raise",
     random_seed: Seed = None,
 ) -> pd.DataFrame:
     """Give each person a prior and a study period, and the time to the first event in each.
 
     The index date is the start of treatment. Someone untreated gets that of a treated person drawn
     at random. Only those observed for the whole prior period and beyond the index date are kept.
-    Returns two rows each: `period` ("prior" or "study"), `treated`, `on_treatment`, `time`,
-    `event`, `index_date` and the cohort's columns.
 
-    Args:
-        cohort: One row per person. The exit is the end of observation, not the first event.
-        events: One row per event, dated by `event_date`.
-        prior: The length of the prior period, which ends `gap` days before the index date, that
-            last day included.
-        study: The longest study period. It begins the day after the index date.
-        treatment_start: The cohort's column of starts, empty for the untreated.
-        dispensings: In place of that, a register: the first dispensing of `drugs` is the start.
-        diagnoses: Prefixes of the codes in the events' column `diagnosis`. By default all count.
-        match: Columns on which the treated person who lends an index date must be alike.
+    Parameters
+    ----------
+    cohort : DataFrame, path or list of paths
+        One row per person. The exit is the end of observation, not the first event.
+    {events, person, entry, exit}
+    prior : float
+        The length of the prior period.
+    study : float
+        The longest study period. It begins the day after the index date.
+    gap : float
+        The prior period ends this many days before the index date, that last day included.
+    treatment_start : str, optional
+        The cohort's column of starts, empty for the untreated.
+    dispensings : DataFrame, path or list of paths, optional
+        In place of that, a register in which the first dispensing of `drugs` is the start.
+    {drugs, atc, date, quantity, event_date, diagnoses, diagnosis}
+    match : list of str, optional
+        Columns on which the treated person who lends an index date must be alike.
+    {study_end, register_person, date_format, time_zone, missing, random_seed}
+
+    Returns
+    -------
+    DataFrame
+        Two rows per person: `period` ("prior" or "study"), `treated`, `on_treatment`, `time`,
+        `event`, `index_date` and the cohort's columns.
     """
-    _require_one_source(treatment_start, dispensings, drugs, atc, date)
-    rng, clock = generator(random_seed), Clock(date_format)
+    _require_one_source(treatment_start, dispensings, (drugs, atc, quantity), date)
+    rng, clock = generator(random_seed), Clock(date_format, time_zone)
     table = open_table(cohort, "cohort", date_format)
     people = Cohort(
-        table, clock, person=person, entry=entry, exit=exit, match=match, study_end=study_end
+        table,
+        clock,
+        person=person,
+        entry=entry,
+        exit=exit,
+        match=match,
+        study_end=study_end,
+        periods="one",
     )
+    people.require_exits()
     prior, study = clock.span(prior, "prior", zero=False), clock.span(study, "study", zero=False)
     gap, register_person = clock.span(gap, "gap"), register_person or person
     people.begin(missing)
@@ -71,9 +101,17 @@ def build_periods(
     if dispensings is None:
         starts = clock.read(table.column(treatment_start, "treatment_start"))
     else:
-        chosen = Selection(dispensings, "dispensings", register_person, date, drugs, atc)
+        chosen = Selection(
+            dispensings,
+            "dispensings",
+            register_person,
+            date,
+            {"treated": drugs},
+            atc,
+            quantity=quantity,
+        )
         starts = _first_dispensings(people, chosen, missing)
-    treated = starts <= people.exit
+    treated = ~np.isnan(starts) & ~is_before(people.exit, starts)
     index = _index_dates(people, np.where(treated, starts, np.nan), prior + gap, rng)
 
     rows = np.repeat(people.members(), 2)
@@ -83,12 +121,18 @@ def build_periods(
     spans = Spans(people.ids.take(rows), after, until)
     attrition = people.attrition
     attrition.table = "events"
-    chosen = Selection(events, "events", register_person, event_date, diagnoses, diagnosis)
-    with chosen.open(clock, missing, attrition) as register:
+    chosen = Selection(
+        events, "events", register_person, event_date, {"event": diagnoses}, diagnosis
+    )
+    with chosen.open(clock, missing, attrition, spans.ids) as register:
         first = register.summarise(spans)["first"].to_numpy()
+        late = _first_after_exit(
+            people, register, rows[in_study], (after + study)[in_study], first[in_study]
+        )
         register.check_coverage(spans)
     if np.isnan(first).all():
         warn("Nobody has an event in either period. Check the dates and `diagnoses`.")
+    people.record_events_after_exit(late)
     attrition.table = "periods"
     step = f"Prior period of {clock.length(prior)}, study period of up to {clock.length(study)}"
     rule = "in neither" if gap else "in the prior period"
@@ -101,21 +145,23 @@ def build_periods(
         "event": np.isfinite(first).astype("int64"),
         "index_date": clock.write(index[rows]),
     }
-    return attrition.attach(with_columns(table.rows(rows), new))
+    result = with_columns(people.rows(rows), new)
+    register.note_codes(result)
+    return attrition.attach(result)
 
 
 def _require_one_source(
-    treatment_start: object, dispensings: object, drugs: object, atc: object, date: str
+    treatment_start: object, dispensings: object, details: tuple[object, ...], date: str
 ) -> None:
     if (treatment_start is None) == (dispensings is None):
         raise ModelError(
             "Give either `treatment_start`, a column of the cohort, or `dispensings`, a register "
             "in which to find each person's first."
         )
-    if dispensings is None and (drugs, atc, date) != (None, None, "date"):
+    if dispensings is None and (date != "date" or any(given is not None for given in details)):
         raise ModelError(
-            "`drugs`, `atc` and `date` describe `dispensings`, which is not given. The events' "
-            "date column is `event_date`."
+            "`drugs`, `atc`, `quantity` and `date` describe `dispensings`, which is not given. "
+            "The events' date column is `event_date`."
         )
 
 
@@ -124,11 +170,21 @@ def _first_dispensings(people: Cohort, chosen: Selection, missing: str) -> np.nd
     spans = Spans(people.ids.take(members), np.full(len(members), -np.inf), people.exit[members])
     starts = np.full(people.table.size, np.nan)
     people.attrition.table = "dispensings"
-    with chosen.open(people.clock, missing, people.attrition) as register:
+    with chosen.open(people.clock, missing, people.attrition, spans.ids) as register:
         starts[members] = register.summarise(spans)["first"]
         register.check_coverage(spans)
     people.attrition.table = "cohort"
     return starts
+
+
+def _first_after_exit(
+    people: Cohort, register: Register, rows: np.ndarray, until: np.ndarray, first: np.ndarray
+) -> np.ndarray:
+    """The events that would have ended a study period, had the person not left before `until`."""
+    times = np.full(people.table.size, np.nan)
+    spans = Spans(people.ids.take(rows), people.exit[rows], until)
+    times[rows] = np.where(np.isnan(first), register.summarise(spans)["first"], np.nan)
+    return times
 
 
 def _index_dates(
@@ -137,7 +193,7 @@ def _index_dates(
     """Each person's index date. Restricts the cohort to those for whom it gives two periods."""
 
     def gives_two_periods(index: np.ndarray) -> np.ndarray:
-        return (index - history >= people.entry) & (index < people.exit)
+        return np.asarray(~is_before(index, people.entry + history) & is_before(index, people.exit))
 
     treated = np.isfinite(starts)
     rule = f"observed for {people.clock.length(history)} before the index date, and after it"

@@ -1,27 +1,31 @@
 """A register of dated records, such as dispensings, searched by person and span of time."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from bayesepi.errors import DataError, count_of, listing, warn
-from bayesepi.io.reading.arrow import arrow_to_series
-from bayesepi.io.reading.formats import damaged
+from bayesepi.errors import DataError, listing, warn
 from bayesepi.registers.checks import refuse_missing
 from bayesepi.registers.clock import Clock
-from bayesepi.registers.database import Database, open_database
-from bayesepi.registers.people import is_text
-from bayesepi.registers.tables import ParquetTable, SourceTable
-from bayesepi.registers.views import Layout, view_frame, view_parquet
+from bayesepi.registers.codes import Code, Codes
+from bayesepi.registers.coverage import Coverage
+from bayesepi.registers.database import Database
+from bayesepi.registers.linkage import check_linkage
+from bayesepi.registers.matching import Matcher
+from bayesepi.registers.reversals import cancel_reversals, only_means_unknown
+from bayesepi.registers.tables import SourceTable
+from bayesepi.registers.views import Layout, create_view
 from bayesepi.tables.attrition import Attrition
+from bayesepi.times import rounding
 
 _WORTH_A_BAR = 2_000_000  # rows
+_MOST_CODES_SHOWN = 20
 _IN_SPANS = """
-    FROM chosen JOIN spans
+    JOIN spans
     ON chosen.person = spans.person AND chosen.time > spans.after AND chosen.time <= spans.until
 """
 
@@ -36,132 +40,196 @@ class Spans:
 
 
 class Register:
+    """`people` are the ids that will be searched for, or None for everybody's."""
+
     def __init__(
-        self, database: Database, table: SourceTable, layout: Layout, clock: Clock
+        self,
+        database: Database,
+        table: SourceTable,
+        layout: Layout,
+        clock: Clock,
+        people: pa.Array | None,
     ) -> None:
         self.database, self.table, self.layout, self.clock = database, table, layout, clock
-        if isinstance(table, ParquetTable):
-            self.text_ids = view_parquet(database, table, layout, clock)
-        else:
-            self.text_ids = view_frame(database, table, layout, clock)
+        if table.size > _WORTH_A_BAR:
+            database.show = None
+        self.text_ids, self._numeric_codes = create_view(database, table, layout, clock, people)
+        self.people = None if people is None else pc.unique(self._own(people).drop_null())
+        self._quantities = [f"quantity_{n}" for n in range(len(layout.quantities))]
         self.by_code = database.fetch(
             "SELECT code, count(*) AS rows, count(person) AS people, count(time) AS times, "
-            "count(*) FILTER (person IS NOT NULL AND time IS NOT NULL) AS complete, "
-            "min(time) AS first, max(time) AS last FROM records GROUP BY code",
+            "count(*) FILTER (person NOTNULL AND time NOTNULL) AS complete"
+            f"{''.join(f', min({name}) AS {name}' for name in self._quantities)} "
+            "FROM records GROUP BY code ORDER BY rows DESC, code",
             f"Checking the {table.role}",
         ).to_pandas()
+        #: For each code list and each code in it, the rows and people that it matched.
+        self.matched: dict[str, dict[str, dict[str, int]]] = {}
+        #: The column whose negative values were taken as reversals, if any were.
+        self.reversed_by: str | None = None
 
-    def choose(self, prefixes: Sequence[str], missing: str, attrition: Attrition) -> None:
-        """Keep the records whose code starts with one of the prefixes, or all if there are none."""
-        chosen, condition = self.by_code, "true"
+    def _own(self, ids: pa.Array) -> pa.Array:
+        return ids.cast(pa.large_string() if self.text_ids else pa.int64())
+
+    def choose(self, lists: Mapping[str, Codes], missing: str, attrition: Attrition) -> None:
+        """Make the view `chosen`: the records with a code in one of the lists, or else all."""
         attrition.record("In the register", rows=self.table.size)
-        if prefixes:
-            chosen = chosen[self._starting_with(prefixes)]
-            self.database.store("codes", pa.table({"code": chosen["code"].tolist()}))
-            condition = "code IN (SELECT code FROM codes)"
-            step = f"With a code under {listing(prefixes, most=20, quote='')}"
-            attrition.record(step, rows=chosen["rows"].sum())
-        self.database.connection.execute(f"CREATE VIEW chosen AS FROM records WHERE {condition}")
+        chosen, conditions = self.by_code, ["person NOTNULL", "time NOTNULL"]
+        if self.people is not None:
+            self._link(self.people, attrition)
+            conditions.append("person IN (FROM people)")
+        if lists:
+            chosen = self._with_codes(lists, missing, attrition)
+            conditions.append("code IN (SELECT code FROM entries)")
         rows, people, times, complete = chosen[["rows", "people", "times", "complete"]].sum()
         blanks = {self.layout.person: rows - people, self.layout.date: rows - times}
         refuse_missing(blanks, missing, self.table.role)
         if complete < rows:
             attrition.record("With a person and a date", rows=complete)
+        self.database.execute(
+            f"CREATE VIEW wanted AS FROM records WHERE {' AND '.join(conditions)}"
+        )
+        query = "SELECT *, 1.0::DOUBLE AS share FROM wanted"
+        for name, quantity in zip(self.layout.quantities, self._quantities, strict=True):
+            if not (chosen[quantity] < 0).any():
+                continue
+            if not self.layout.stated_quantity and only_means_unknown(self.database, quantity):
+                attrition.record(f"A `{name}` such as -9 or -99 is taken as unknown, and counts")
+            else:
+                query, gone, reduced = cancel_reversals(self.database, "wanted", quantity)
+                step = f"Without reversals (a negative `{name}`) and what they cancel"
+                attrition.record(step, rows=complete - gone, recoded=reduced)
+                self.reversed_by = name
+                break
+        self.database.execute(f"CREATE VIEW chosen AS {query}")
+        self._record_codes(attrition)
 
-    def _starting_with(self, prefixes: Sequence[str]) -> np.ndarray:
-        known = self.by_code["code"].fillna("")
-        codes = [_bare(code) for code in known]
-        hits = np.array([[code.startswith(_bare(start)) for code in codes] for start in prefixes])
-        absent = [start for start, hit in zip(prefixes, hits, strict=True) if not hit.any()]
-        fault = f"No code in `{self.layout.code}` starts with {listing(absent)}."
-        if not hits.any():
-            usual = known[self.by_code["rows"].sort_values(ascending=False).index]
-            raise DataError(f"{fault} Check the spelling: its codes include {listing(usual)}.")
-        if absent:
-            warn(f"{fault} Check the spelling.")
-        return np.asarray(hits.any(axis=0))
+    def _link(self, people: pa.Array, attrition: Attrition) -> None:
+        self.database.store("people", pa.table({"person": people}))
+        # Only text can be written in two ways.
+        among = "person NOTNULL" if self.text_ids else "person IN (FROM people)"
+        query = (
+            f"SELECT person, count(*) FROM records WHERE {among} GROUP BY person ORDER BY person"
+        )
+        held, rows = self.database.fetch(query, "Comparing ids").columns
+        role, person = self.table.role, self.layout.person
+        if self.by_code["people"].any():
+            held = self._own(held.combine_chunks())
+            check_linkage(people, held, rows.to_numpy(), role, person, attrition)
+
+    def _with_codes(
+        self, lists: Mapping[str, Codes], missing: str, attrition: Attrition
+    ) -> pd.DataFrame:
+        blank = self.by_code["code"].fillna("").str.strip() == ""
+        known = self.by_code[~blank]
+        blanks = self.table.size - known["rows"].sum()
+        refuse_missing({str(self.layout.code): blanks}, missing, self.table.role)
+        if blanks:
+            attrition.record("With a code", rows=known["rows"].sum())
+        stored, entries, pairs = known["code"].tolist(), [], []
+        for number, (name, codes) in enumerate(lists.items()):
+            found = Matcher(codes, stored, self._numeric_codes).matches()
+            for code, places in found.items():
+                pairs += [(number, len(entries), stored[place]) for place in places]
+                entries.append((name, code))
+            self._name_unmatched(codes, found, stored, alone=len(lists) == 1)
+        if not pairs:
+            raise DataError(f"None of the code lists matches a code in `{self.layout.code}`.")
+        table = pd.DataFrame(pairs, columns=["list", "entry", "code"])
+        self.database.store("entries", pa.Table.from_pandas(table))
+        self._count_matches(entries)
+        chosen = known[known["code"].isin(table["code"])]
+        attrition.record(_described(lists), rows=chosen["rows"].sum())
+        return chosen
+
+    def _name_unmatched(
+        self, codes: Codes, found: Mapping[Code, list[int]], stored: list[str], alone: bool
+    ) -> None:
+        if not (absent := [code for code, places in found.items() if not places]):
+            return
+        prefixes = codes.match == "prefix" and all(isinstance(code, str) for code in absent)
+        fault = (
+            f"No code in `{self.layout.code}` {'starts with' if prefixes else 'is'} "
+            f"{listing(absent, most=20)}{', but for those excluded' * bool(codes.exclude)}."
+        )
+        if alone and len(absent) == len(found):
+            raise DataError(f"{fault} Check the spelling: its codes include {listing(stored)}.")
+        warn(f"{fault} Check the spelling.")
+
+    def _count_matches(self, entries: list[tuple[str, Code]]) -> None:
+        counts = self.database.fetch(
+            "SELECT entry, count(*) AS rows, count(DISTINCT person) AS people "
+            "FROM records JOIN entries USING (code) GROUP BY entry",
+            "Counting the codes",
+        )
+        found = {row.pop("entry"): row for row in counts.to_pylist()}
+        for entry, (name, code) in enumerate(entries):
+            none = {"rows": 0, "people": 0}
+            self.matched.setdefault(name, {})[str(code)] = found.get(entry, none)
+
+    def _record_codes(self, attrition: Attrition) -> None:
+        """Each code is a table of its own, since one code's count does not limit the next's."""
+        if sum(map(len, self.matched.values())) <= _MOST_CODES_SHOWN:
+            for name, codes in self.matched.items():
+                for code, counts in codes.items():
+                    attrition.record_in(
+                        f"code {code} for {name}",
+                        "Matched in the whole register",
+                        rows=counts["rows"],
+                        people_found=counts["people"],
+                    )
 
     def summarise(self, spans: Spans) -> pd.DataFrame:
         """By span: the `count` of records, their total `amount`, the `first` and `last` time."""
         found = self._search(
             spans,
-            "SELECT span, count(*) AS count, fsum(amount) AS amount, count(amount) AS amounts, "
-            f"min(time) AS first, max(time) AS last {_IN_SPANS} GROUP BY span",
+            "SELECT span, count(*) AS count, fsum(amount * share) AS amount, "
+            "count(amount) AS amounts, min(time) AS first, max(time) AS last "
+            f"FROM chosen {_IN_SPANS} GROUP BY span",
         )
         totals = found.to_pandas().set_index("span").reindex(range(len(spans.ids)))
         return totals.fillna(dict.fromkeys(["count", "amount", "amounts"], 0)).astype(float)
 
-    def latest(self, spans: Spans) -> tuple[np.ndarray, np.ndarray, pd.DataFrame]:
-        """Every record at a span's last time: the span, that time, and the carried columns."""
+    def any_of_each(self, spans: Spans) -> np.ndarray:
+        """For each code list, which spans have a record of it."""
+        found = self._search(
+            spans, f"SELECT DISTINCT list, span FROM chosen JOIN entries USING (code) {_IN_SPANS}"
+        )
+        flags = np.zeros((len(self.matched), len(spans.ids)), dtype="int64")
+        flags[found["list"].to_numpy(), found["span"].to_numpy()] = 1
+        return flags
+
+    def latest(self, spans: Spans) -> pd.DataFrame:
+        """Every record at a span's last time: its `span`, `time`, `row` and unreversed `share`."""
         found = self._search(
             spans,
-            f"SELECT span, chosen.* EXCLUDE (person, code, amount) {_IN_SPANS} "
+            f"SELECT span, time, row, share FROM chosen {_IN_SPANS} "
             "QUALIFY time = max(time) OVER (PARTITION BY span)",
         )
-        names = list(self.layout.carried)
-        if isinstance(self.table, ParquetTable):
-            columns = {name: arrow_to_series(found[f"value_{n}"]) for n, name in enumerate(names)}
-            carried = pd.DataFrame(columns, index=range(found.num_rows))
-        else:
-            carried = self.table.rows(found["value_0"].to_numpy())[names]
-        return found["span"].to_numpy(), found["time"].to_numpy(), carried
+        return pd.DataFrame(found.to_pandas())
 
     def _search(self, spans: Spans, query: str) -> pa.Table:
-        role, person = self.table.role, self.layout.person
-        if is_text(spans.ids.type) != self.text_ids:
-            here, there = ("text", "numbers") if self.text_ids else ("numbers", "text")
-            raise DataError(
-                f"The ids in `{person}` are {here} in the {role} but {there} in the other table, "
-                "so `007` and `7` could be confused. Give them one type in both: `column_types` "
-                'can read a column as "text" or "number".'
-            )
-        columns = {"person": spans.ids, "after": spans.after, "until": spans.until}
-        self.database.store("spans", pa.table({"span": np.arange(len(spans.ids)), **columns}))
-        found = self.database.fetch(query, f"Searching the {role}")
-        if not found.num_rows:
-            self._explain_nothing_found()
-        return found
+        slack = 0 if self.clock.dated else rounding(spans.after, spans.until)
+        columns = {"after": spans.after + slack, "until": spans.until + slack}
+        numbered = {"span": np.arange(len(spans.ids)), "person": self._own(spans.ids)}
+        self.database.store("spans", pa.table(numbered | columns))
+        return self.database.fetch(query, f"Searching the {self.table.role}")
 
-    def _explain_nothing_found(self) -> None:
-        query = "SELECT 1 FROM records SEMI JOIN spans USING (person) LIMIT 1"
-        if not self.database.fetch(query, "Comparing ids").num_rows:
-            raise DataError(
-                f"None of the people is in the {self.table.role}. Check that "
-                f"`{self.layout.person}` holds the same ids in both tables, written alike."
-            )
+    def check_coverage(self, spans: Spans | None) -> None:
+        key = ", ".join(["person", "time", "code", "amount", *self._quantities])
+        coverage = Coverage(self.database, self.clock, self.table.role, self.table.size, key)
+        identified = self.layout.code is not None or len(self.table.names) == 2
+        coverage.check(*((None, None) if spans is None else (spans.after, spans.until)), identified)
 
-    def check_coverage(self, spans: Spans) -> None:
-        """Warn of spans that reach outside the register, where having no record means nothing."""
-        first, last = self.by_code["first"].min(), self.by_code["last"].max()
-        # A sparse register's first and last records say little about what it covers.
-        slack = max(50 * (last - first) / self.table.size, 7 * self.clock.dated)
-        early = np.isfinite(spans.after) & (spans.after < first - slack)
-        outside = early | (spans.until > last + slack)
-        if self.table.size > 50 and outside.any():
-            warn(
-                f"The {self.table.role} run from {self.clock.show(first)} to "
-                f"{self.clock.show(last)}, but the time searched goes beyond that for "
-                f"{count_of(outside.sum(), 'row')}, and counts as having none. If the register "
-                "does not cover that time, limit the study to the time that it does."
-            )
+    def note_codes(self, frame: pd.DataFrame) -> None:
+        if self.matched:
+            frame.attrs["codes"] = {**frame.attrs.get("codes", {}), **self.matched}
 
 
-def _bare(code: str) -> str:
-    """One spelling for I21.0 and i210."""
-    return code.replace(" ", "").replace(".", "").strip().upper()
-
-
-@contextmanager
-def open_register(table: SourceTable, layout: Layout, clock: Clock) -> Iterator[Register]:
-    import duckdb
-
-    with open_database(None if table.size > _WORTH_A_BAR else False) as database:
-        try:
-            yield Register(database, table, layout, clock)
-        except duckdb.OutOfMemoryException as error:
-            raise DataError(
-                f"There is not enough memory or temporary disk space to search the {table.role} "
-                f"({error}). Set the environment variable TMPDIR to a folder with more room."
-            ) from None
-        except duckdb.Error as error:
-            raise DataError(f"Cannot read the {table.role}. {damaged(error)}") from None
+def _described(lists: Mapping[str, Codes]) -> str:
+    if len(lists) > 1:
+        return f"With a code for {listing(lists, most=20, quote='')}"
+    (codes,) = lists.values()
+    exact = codes.match == "exact" or all(isinstance(code, int) for code in codes.codes)
+    step = f"With a code {'among' if exact else 'under'} {listing(codes.codes, 20, '')}"
+    return f"{step}, but not {listing(codes.exclude, 20, '')}" if codes.exclude else step

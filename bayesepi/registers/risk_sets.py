@@ -1,25 +1,26 @@
 """Risk-set (incidence-density) sampling of a cohort."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from bayesepi.errors import ModelError, count_of, require_choice, require_count, warn
-from bayesepi.registers.checks import (
-    observation_starts,
-    refuse_rows,
-)
-from bayesepi.registers.clock import Clock, holds_numbers, plain_numbers
-from bayesepi.registers.cohort import Cohort
+from bayesepi.errors import ModelError, count_of, require_count, warn
+from bayesepi.registers.checks import Missing, observation_limits, require_room
+from bayesepi.registers.clock import Clock, plain_numbers
+from bayesepi.registers.cohort import SCALES, Cohort
+from bayesepi.registers.delivery import Source
+from bayesepi.registers.docstrings import shared_arguments
+from bayesepi.registers.opening import open_table
 from bayesepi.registers.sampling import Caliper, Population, draw_controls
-from bayesepi.registers.tables import Source, open_table, with_columns
+from bayesepi.registers.tables import with_columns
 from bayesepi.seeds import Seed, generator
+from bayesepi.tables.days import holds_numbers
+from bayesepi.times import is_before, merge_ties
 
-_SCALES = {"calendar": "calendar time", "age": "age", "follow-up": "time since entry"}
 
-
+@shared_arguments
 def sample_risk_sets(
     cohort: Source,
     *,
@@ -30,62 +31,95 @@ def sample_risk_sets(
     controls: int,
     match: Sequence[str] | None = None,
     calipers: Mapping[str, float] | None = None,
-    time_scale: str = "calendar",
+    time_scale: Literal["calendar", "age", "follow-up"] = "calendar",
     birth: str | None = None,
     history: float = 0,
     observed_from: Any = None,
     study_start: Any = None,
     study_end: Any = None,
     date_format: str | None = None,
-    missing: str = "raise",
+    time_zone: str | None = None,
+    missing: Missing = "raise",
     random_seed: Seed = None,
 ) -> pd.DataFrame:
     """Give each case a set of controls, drawn from those at risk at its time who match it.
 
     Someone is at risk at t when entry < t <= exit. A later or tied case may be a control, and a
-    person may be drawn for several sets. Returns a row per member: `set`, `case`, `time`,
-    `index_date`, `observed_from`, `eligible` (how many could be drawn) and the cohort's columns.
+    person may be drawn for several sets.
 
-    Args:
-        cohort: One row per person, as a DataFrame or a file. Times are all dates or all numbers.
-        event: A 0/1 column (follow-up ended with the event), or the event's date (empty if none).
-        controls: How many to draw for each case.
-        match: Columns on which a control must equal the case.
-        calipers: The largest difference from the case, by column; in days for dates.
-        time_scale: "calendar", "age" (needs `birth`) or "follow-up" (time since entry).
-        history: How long cases and controls must have been observed before their index date.
-        observed_from: When observation began, as a column or one date. By default the cohort's
-            column of that name, if it has one, and otherwise at entry.
-        study_start: Nobody enters before this.
-        study_end: Follow-up is censored here, also where the exit is empty or open-ended.
-        missing: "drop" leaves out people with a missing value and counts them in the attrition.
+    Parameters
+    ----------
+    {cohort, person, entry, exit, event}
+    controls : int
+        How many to draw for each case.
+    match : list of str, optional
+        Columns on which a control must equal the case.
+    calipers : dict, optional
+        The largest difference from the case, by column; in days for dates.
+    time_scale : {"calendar", "age", "follow-up"}
+        The time on which controls are matched. "follow-up" is time since the first entry.
+    birth : str, optional
+        The column of birth dates, for the age scale.
+    history : float
+        How long cases and controls must have been observed before their index date.
+    observed_from : str or date, optional
+        When observation began, as a column or one date. By default the cohort's column of that
+        name, if it has one, and otherwise at entry.
+    study_start : date or float, optional
+        Nobody enters before this.
+    {study_end, date_format, time_zone, missing, random_seed}
+
+    Returns
+    -------
+    DataFrame
+        A row per member: `set`, `case`, `time`, `index_date`, `observed_from`, `eligible` (how
+        many could be drawn) and the cohort's columns. ``attrs["unmatched"]`` lists the ids of any
+        cases for whom no control was eligible.
+
+    Examples
+    --------
+    >>> import pandas as pd, bayesepi as be
+    >>> cohort = pd.DataFrame({"id": [1, 2, 3], "entry": 0, "exit": [5, 3, 9], "ill": [1, 0, 0]})
+    >>> be.sample_risk_sets(
+    ...     cohort, person="id", entry="entry", exit="exit", event="ill", controls=1
+    ... )[["set", "case", "id", "index_date"]]
+       set  case  id  index_date
+    0    1     1   1         5.0
+    1    1     0   3         5.0
     """
     require_count("controls", controls)
-    rng, clock = generator(random_seed), Clock(date_format)
+    rng, clock = generator(random_seed), Clock(date_format, time_zone)
     table = open_table(cohort, "cohort", date_format)
     people = Cohort(
         table, clock, person=person, entry=entry, exit=exit, match=match, study_end=study_end
     )
+    people.require_exits()
     people.end_at_events(event)
-    origin = _origin(people, time_scale, birth)
-    observed, unknown = observation_starts(table, observed_from, clock, people.entry)
+    origin = people.origin(time_scale, birth)
+    observed, unknown = observation_limits(
+        table, observed_from, "observed_from", clock, people.unbroken_since()
+    )
     people.blanks |= unknown
     closeness = _read_calipers(people, calipers)
     people.begin(missing)
     start, earliest = _restrict(people, observed, history, study_start)
     if time_scale != "calendar":
-        people.require_closed(f"it decides who has reached each {_SCALES[time_scale]}")
+        people.require_closed(f"it decides who has reached each {SCALES[time_scale]}")
 
     members = people.members()
-    start, stop, earliest = ((times - origin)[members] for times in (start, people.exit, earliest))
+    start, stop, earliest = merge_ties(
+        *((times - origin)[members] for times in (start, people.exit, earliest))
+    )
     cases = np.flatnonzero(np.asarray(people.cases)[members])
     if not len(cases):
         raise people.nobody_left("cases")
+    wanted, controls = controls, min(controls, len(members))
+    require_room(len(cases) * (controls + 1), "controls")
     cases = cases[np.argsort(stop[cases], kind="stable")]
     closeness = [(values[members], width) for values, width in closeness]
     population = Population(start, stop, earliest, people.groups[members], closeness)
     drawn, eligible = draw_controls(population, cases, controls, rng)
-    _report_shortfall(people, members[cases], eligible, controls)
+    _report_shortfall(people, members[cases], eligible, wanted)
 
     matched = np.flatnonzero(eligible)
     rows = members[np.concatenate([[cases[number], *drawn[number]] for number in matched])]
@@ -105,29 +139,15 @@ def sample_risk_sets(
     }
     people.attrition.table = "risk sets"
     people.attrition.record(
-        f"Cases and their controls, at risk at the same {_SCALES[time_scale]}",
+        f"Cases and their controls, at risk at the same {SCALES[time_scale]}",
         rows=len(rows),
-        people=len(np.unique(rows)),
+        people=people.count(rows),
         sets=len(matched),
         cases=len(matched),
     )
-    return people.attrition.attach(with_columns(table.rows(rows), new))
-
-
-def _origin(people: Cohort, time_scale: str, birth: str | None) -> np.ndarray:
-    """Each person's zero on the time scale."""
-    require_choice("time_scale", time_scale, _SCALES)
-    if (time_scale == "age") != (birth is not None):
-        raise ModelError(
-            '`time_scale` = "age" and `birth`, the column of birth dates, go together. To match on '
-            "the date of birth in calendar time, use `calipers`."
-        )
-    if birth is None:
-        return people.entry if time_scale == "follow-up" else np.zeros(people.table.size)
-    born = people.clock.read(people.table.column(birth, "birth"))
-    refuse_rows(born > people.entry, f"`{birth}` is after entry", "Correct or remove them.")
-    people.blanks[birth] = np.isnan(born)
-    return born
+    result = with_columns(people.rows(rows), new)
+    result.attrs["unmatched"] = people.ids.take(members[cases[eligible == 0]]).to_pylist()
+    return people.attrition.attach(result)
 
 
 def _read_calipers(people: Cohort, calipers: Mapping[str, float] | None) -> list[Caliper]:
@@ -137,11 +157,14 @@ def _read_calipers(people: Cohort, calipers: Mapping[str, float] | None) -> list
         )
     read = []
     for name, width in (calipers or {}).items():
-        column, clock = people.table.column(name, "calipers"), Clock(people.clock.date_format)
+        column, clock = (
+            people.table.column(name, "calipers"),
+            Clock(people.clock.date_format, people.clock.time_zone),
+        )
         # `date_format` is for 20200301 and SPSS's seconds, not for a score or a weight.
         plain = holds_numbers(column) and not (clock.date_format and column.min() > 1e6)
         values = plain_numbers(column) if plain else clock.read(column)
-        people.blanks[name] = ~np.isfinite(values)
+        people.blanks[name] = ~np.isfinite(values) | clock.is_open_ended(values)
         read.append((values, Clock(None).span(width, f"calipers.{name}")))
     return read
 
@@ -154,11 +177,13 @@ def _restrict(
     if study_start is not None:
         first = clock.moment(study_start, "study_start")
         start, rule = np.maximum(start, first), f" and after {clock.show(first)}"
-    people.restrict(people.exit > start, f"Time at risk, with no event, after entry{rule}")
+    people.restrict(
+        is_before(start, people.exit), f"Time at risk, with no event, after entry{rule}"
+    )
     earliest = observed + clock.span(history, "history")
-    if history or (people.included & (people.exit < earliest)).any():
+    if history or (people.included & is_before(people.exit, earliest)).any():
         step = f"Observed for at least {clock.length(history)} while still at risk"
-        people.restrict(people.exit >= earliest, step)
+        people.restrict(~is_before(people.exit, earliest), step)
     return start, earliest
 
 
@@ -172,7 +197,9 @@ def _report_shortfall(people: Cohort, cases: np.ndarray, eligible: np.ndarray, w
         )
     faults = []
     if unmatched:
-        faults.append(f"{unmatched:,} had no eligible control and were left out")
+        faults.append(
+            f'{unmatched:,} had no eligible control and were left out (see `attrs["unmatched"]`)'
+        )
     if short:
         faults.append(f"{short:,} got fewer than {wanted} controls (see the column `eligible`)")
         people.attrition.table = "short sets"

@@ -1,104 +1,121 @@
-"""A builder's input: a DataFrame or a file. Parquet stays on disk until a part of it is needed."""
+"""A builder's input as one table, though its files may order and spell the columns differently."""
 
-import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any, TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bayesepi.errors import DataError, ModelError
-from bayesepi.io.reading.arrow import arrow_to_series
-from bayesepi.io.reading.files import locate, naming, read_file
-from bayesepi.io.reading.formats import damaged
-from bayesepi.io.reading.options import ReadOptions
-from bayesepi.io.reading.parquet import column_names, open_parquet, stored_attrs, stored_names
+from bayesepi.errors import ModelError
+from bayesepi.registers.parts import Part
+from bayesepi.registers.people import is_text, read_ids
 from bayesepi.tables.attrition import Attrition
-from bayesepi.tables.dates import ORIGINS
-from bayesepi.tables.names import find_column
-
-Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
+from bayesepi.tables.names import find_column, match_name
 
 
 class SourceTable:
     """`role` is what messages call the table, such as "cohort"."""
 
-    def __init__(self, frame: pd.DataFrame, role: str) -> None:
-        self.frame, self.role = frame, role
-        self.names = list(frame.columns)
-        self.attrs = frame.attrs
-        self.size = len(frame)
+    def __init__(self, parts: Sequence[Part], role: str) -> None:
+        self.parts, self.role = parts, role
+        self.names = list(parts[0].names)
+        for part in parts[1:]:
+            self.names += [name for name in part.names if match_name(name, self.names) is None]
+        #: The number of each part's first row.
+        self.offsets = np.cumsum([0, *(part.size for part in parts)])
+        self.size = int(self.offsets[-1])
+
+    @property
+    def attrs(self) -> dict[Any, Any]:
+        if len(self.parts) == 1:
+            return self.parts[0].attrs
+        codes: dict[str, dict[str, Any]] = {}
+        for part in self.parts:
+            for name, known in part.attrs.get("value_codes", {}).items():
+                codes.setdefault(match_name(name, self.names), {}).update(known)
+        return {"value_codes": codes} if codes else {}
 
     def find(self, wanted: object, option: str) -> str:
-        """The column that an option names."""
-        if not isinstance(wanted, str):
-            raise ModelError(f"`{option}` must be the name of a column, not {wanted!r}.")
+        """The column that an option names, which every file must have."""
+        require_name(wanted, option)
+        if len(self.parts) > 1:
+            for part in self.parts:
+                with part.reading():
+                    find_column(wanted, part.names, self.role, option)
         return str(find_column(wanted, self.names, self.role, option))
 
-    def column(self, wanted: object, option: str) -> pd.Series:
-        return self.frame[self.find(wanted, option)].reset_index(drop=True)
+    def _own_names(self, wanted: object, option: str) -> list[tuple[Part, str]]:
+        name = self.find(wanted, option)
+        return [(part, match_name(name, part.names)) for part in self.parts]
 
-    def rows(self, positions: np.ndarray) -> pd.DataFrame:
-        return self.frame.take(positions).reset_index(drop=True)
+    def column(self, wanted: object, option: str) -> pd.Series:
+        return _joined([part.column(name) for part, name in self._own_names(wanted, option)])
+
+    def stored(self, wanted: object, option: str) -> pd.Series:
+        return _joined([part.stored(name) for part, name in self._own_names(wanted, option)])
+
+    def ids(self, wanted: object, option: str, as_text: bool = False) -> pa.Array:
+        """Numbers if they are so in every file, and otherwise text."""
+        pieces = [
+            read_ids(part.ids(name, as_text)) for part, name in self._own_names(wanted, option)
+        ]
+        if any(is_text(piece.type) for piece in pieces):
+            pieces = [piece.cast(pa.large_string()) for piece in pieces]
+        return pieces[0] if len(pieces) == 1 else pa.concat_arrays(pieces)
+
+    @property
+    def untyped(self) -> bool:
+        return any(part.untyped for part in self.parts)
+
+    def rows(self, positions: np.ndarray, names: Sequence[Any] | None = None) -> pd.DataFrame:
+        names = self.names if names is None else names
+        if len(self.parts) == 1:
+            frame = self.parts[0].rows(positions, names)
+        else:
+            frame = self._rows_of_parts(positions, names)
+        frame.attrs = dict(self.attrs)
+        return frame
+
+    def _rows_of_parts(self, positions: np.ndarray, names: Sequence[Any]) -> pd.DataFrame:
+        owners = np.searchsorted(self.offsets, positions, "right") - 1
+        pieces: dict[Any, list[pd.Series]] = {name: [] for name in names}
+        for number in np.unique(owners) if len(positions) else [0]:
+            part, places = self.parts[number], np.flatnonzero(owners == number)
+            own = {name: found for name in names if (found := match_name(name, part.names))}
+            rows = part.rows(positions[places] - self.offsets[number], list(own.values()))
+            for name, found in own.items():
+                pieces[name].append(rows[found].set_axis(places))
+        columns = {name: _joined(piece, False) for name, piece in pieces.items() if piece}
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(positions)), columns=list(names))
 
     def attrition(self, table: str) -> Attrition:
         """A record that carries on from the one that this table came with."""
-        return Attrition(table, self.attrs)
+        return Attrition(table, self.attrs, self.names)
 
 
-class ParquetTable(SourceTable):
-    def __init__(self, path: Path, role: str) -> None:
-        self.path, self.role = path, role
-        with self._reading():
-            self.data = open_parquet(path)
-            self.size = self.data.count_rows()
-        self.stored = stored_names(self.data)
-        self.names = column_names(self.data)
-        self.attrs = stored_attrs(self.data)
-
-    @contextmanager
-    def _reading(self) -> Iterator[None]:
-        with naming(self.path):
-            try:
-                yield
-            except (pa.ArrowException, OSError) as error:
-                raise damaged(error) from None
-
-    def column(self, wanted: object, option: str) -> pd.Series:
-        name = self.find(wanted, option)
-        with self._reading():
-            return arrow_to_series(self.data.to_table([self.stored[name]]).column(0)).rename(name)
-
-    def rows(self, positions: np.ndarray) -> pd.DataFrame:
-        distinct, repeats = np.unique(positions, return_inverse=True)
-        with self._reading():
-            table = self.data.take(distinct, columns=list(self.stored.values())).take(repeats)
-        frame = pd.DataFrame(
-            dict(zip(self.stored, map(arrow_to_series, table.columns), strict=True))
-        )
-        frame.attrs.update(self.attrs)
-        return frame
+def require_name(wanted: object, option: str) -> None:
+    if not isinstance(wanted, str):
+        raise ModelError(f"`{option}` must be the name of a column, not {wanted!r}.")
 
 
-def open_table(source: Source, role: str, date_format: str | None) -> SourceTable:
-    if isinstance(source, pd.DataFrame):
-        table = SourceTable(source, role)
-    elif not isinstance(source, str | os.PathLike):
-        raise ModelError(
-            f"The {role} must be a pandas DataFrame or the path of a file, not a "
-            f"{type(source).__name__}."
-        )
-    elif (found := locate(source))[1] == "Parquet":
-        table = ParquetTable(found[0], role)
-    else:
-        options = ReadOptions(date_format=None if date_format in ORIGINS else date_format)
-        table = SourceTable(read_file(source, options), role)
-    if not table.size:
-        raise DataError(f"There are no rows in the {role}.")
-    return table
+def _joined(pieces: Sequence[pd.Series], renumber: bool = True) -> pd.Series:
+    """One column from several files' pieces. Categories keep the order in which they came."""
+    if len(pieces) == 1:
+        return pieces[0]
+    kinds = [piece.dtype for piece in pieces if piece.notna().any()] or [pieces[0].dtype]
+    kind: Any = None
+    if all(isinstance(kind, pd.CategoricalDtype) for kind in kinds):
+        categories: list[Any] = kinds
+        levels = dict.fromkeys(level for kind in categories for level in kind.categories)
+        kind = pd.CategoricalDtype(list(levels), categories[0].ordered)
+    elif any(kind.kind in "OU" for kind in kinds) and any(kind.kind in "iuf" for kind in kinds):
+        pieces = [piece.convert_dtypes().astype(str).where(piece.notna()) for piece in pieces]
+    elif kinds[0].kind == "M":
+        pieces = [piece if piece.notna().any() else piece.astype(kinds[0]) for piece in pieces]
+    if kind is not None:
+        pieces = [piece.astype(object).astype(kind) for piece in pieces]
+    return pd.concat(pieces, ignore_index=renumber).rename(pieces[0].name)
 
 
 def with_columns(rows: pd.DataFrame, new: Mapping[str, Any]) -> pd.DataFrame:
@@ -111,8 +128,11 @@ def with_columns(rows: pd.DataFrame, new: Mapping[str, Any]) -> pd.DataFrame:
             renamed[name] = f"cohort_{name}"
             while renamed[name].casefold() in used:
                 renamed[name] = f"cohort_{renamed[name]}"
-    table = pd.concat([pd.DataFrame(new), rows.rename(columns=renamed)], axis=1)
+    table = pd.concat([pd.DataFrame(new, copy=False), rows.rename(columns=renamed)], axis=1)
     table.attrs = dict(rows.attrs)
-    if codes := rows.attrs.get("value_codes"):
-        table.attrs["value_codes"] = {renamed.get(name, name): codes[name] for name in codes}
+    for kind in ("value_codes", "windows"):
+        if notes := rows.attrs.get(kind):
+            table.attrs[kind] = {renamed.get(name, name): notes[name] for name in notes}
+    if rows.attrs.get("exit") in renamed:
+        table.attrs["exit"] = renamed[rows.attrs["exit"]]
     return table

@@ -1,25 +1,27 @@
 """Current and reference windows for case-crossover and case-time-control studies."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesepi.errors import require_count
-from bayesepi.registers.checks import refuse_rows
-from bayesepi.registers.lookback import (
-    IndexRows,
-    check_findings,
-    exposure_columns,
-    exposure_names,
-)
+from bayesepi.errors import ModelError, require_count
+from bayesepi.registers.checks import Missing, refuse_rows, require_free, require_room
+from bayesepi.registers.clock import Clock
+from bayesepi.registers.codes import CodeList
+from bayesepi.registers.delivery import Source
+from bayesepi.registers.docstrings import shared_arguments
+from bayesepi.registers.lookback import IndexRows, check_findings, exposure_columns, exposure_names
 from bayesepi.registers.register import Spans
 from bayesepi.registers.selection import Selection
-from bayesepi.registers.tables import Source, with_columns
+from bayesepi.registers.tables import with_columns
 from bayesepi.tables.names import match_name
+from bayesepi.tables.provenance import note
+
+_MOST_WINDOWS = 10_000
 
 
+@shared_arguments
 def build_windows(
     table: Source,
     dispensings: Source,
@@ -30,39 +32,61 @@ def build_windows(
     washout: float = 0,
     date: str = "date",
     index_date: str = "index_date",
-    drugs: Sequence[str] | None = None,
+    drugs: CodeList | None = None,
     atc: str | None = None,
     lag: float = 0,
     amount: str | None = None,
     name: str = "exposed",
+    quantity: str | None = None,
     observed_from: Any = None,
+    observed_until: Any = None,
     register_person: str | None = None,
     date_format: str | None = None,
-    missing: str = "raise",
+    time_zone: str | None = None,
+    missing: Missing = "raise",
 ) -> pd.DataFrame:
     """Give each index date a current window and earlier reference windows, with their exposure.
 
     The current window ends `lag` days before the index date, that last day included. A window that
-    was not wholly observed is left out, and so is a row with no reference window left. Returns a
-    row per window: `unit` (one per row of `table`, the design's `person`), `current`, `window_end`,
-    the columns of `measure_exposure`, whose arguments these are too, and the table's own.
+    was not wholly observed is left out, and so is a row with no reference window left.
 
-    Args:
-        table: The cases, and for case-time-control their controls, each with an index date.
-        window: The length of every window, in days.
-        reference_windows: How many earlier windows to compare the current one with.
-        washout: The days between one window and the next.
+    Parameters
+    ----------
+    table : DataFrame, path or list of paths
+        The cases, and for case-time-control their controls, each with an index date.
+    {dispensings, person}
+    window : float
+        The length of every window, in days.
+    reference_windows : int
+        How many earlier windows to compare the current one with.
+    washout : float
+        The days between one window and the next.
+    {date, index_date, drugs, atc, lag, amount}
+    name : str
+        Takes the place of `exposed` in the new columns' names.
+    {quantity, observed_from, observed_until, register_person, date_format, time_zone}
+    {missing}
+
+    Returns
+    -------
+    DataFrame
+        A row per window: `unit` (one per row of `table`, and the design's `person`), `current`,
+        `window_end`, the columns of `measure_exposure`, and the table's own.
     """
     require_count("reference_windows", reference_windows)
+    if reference_windows > _MOST_WINDOWS:
+        raise ModelError(f"`reference_windows` can be at most {_MOST_WINDOWS:,}.")
     rows = IndexRows(
         table,
+        Clock(date_format, time_zone),
         person=person,
         index_date=index_date,
         observed_from=observed_from,
-        date_format=date_format,
+        observed_until=observed_until,
         missing=missing,
     )
-    rows.require_free(exposure_names(name, amount))
+    require_free(exposure_names(name, amount), rows.table.names)
+    require_room(rows.table.size * (reference_windows + 1), "reference_windows")
     _refuse_repeats(rows, person, index_date)
     clock = rows.clock
     window, lag = clock.span(window, "window", zero=False), clock.span(lag, "lag")
@@ -75,13 +99,20 @@ def build_windows(
     spans = Spans(rows.ids.take(positions), ends - window, ends)
 
     chosen = Selection(
-        dispensings, "dispensings", register_person or person, date, drugs, atc, amount
+        dispensings,
+        "dispensings",
+        register_person or person,
+        date,
+        {name: drugs},
+        atc,
+        ("amount", amount),
+        quantity,
     )
-    with rows.recording(name) as attrition, chosen.open(clock, missing, attrition) as register:
+    with rows.searching(chosen, spans, name) as register:
         totals = register.summarise(spans)
-        register.check_coverage(spans)
     current = numbers == 0
     check_findings(rows, (ends - totals["last"].to_numpy())[current], window, lag)
+    attrition = rows.record(name)
     attrition.table = "windows"
     counts = {"people": rows.counts()["people"], "sets": len(rows.kept)}
     attrition.record(
@@ -94,6 +125,8 @@ def build_windows(
     result = with_columns(
         rows.table.rows(positions), new | exposure_columns(register, totals, name)
     )
+    note(result, "units", "unit", rows.table.find(person, "person"))
+    register.note_codes(result)
     return attrition.attach(result)
 
 

@@ -1,20 +1,20 @@
-"""Reading the files that a spec's build steps name, under the spec's `[read]` options."""
+"""Turning what a spec's build steps name into a builder's arguments, under its `[read]` options."""
 
 from collections.abc import Mapping
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
+import bayesepi
 from bayesepi.errors import ModelError, listing
-from bayesepi.io.reading.files import FORMATS_OF_OPTION, locate, read_file
-from bayesepi.io.reading.options import ReadOptions, for_column, require_known
-from bayesepi.registers.tables import ParquetTable, Source
-from bayesepi.runs.keys import file_named, require_keys
+from bayesepi.io.reading.files import FORMATS_OF_OPTION
+from bayesepi.io.reading.options import ReadOptions, require_known
+from bayesepi.registers.codes import Codes
+from bayesepi.registers.delivery import Delivery, list_files
+from bayesepi.runs.keys import file_named, require_arguments, require_keys
 from bayesepi.tables.dates import ORIGINS
 
-REGISTERS = ("dispensings", "events")
+REGISTERS = ("dispensings", "events", "episodes", "exposures")
 _OF_ONE_FILE = ("columns", "sheet", "header_row", "last_row")
 
 
@@ -24,69 +24,75 @@ def _checked(given: Any) -> ReadOptions:
 
 
 class SpecFiles:
-    """Reads each file once, and sees that every shared option is of use in at least one."""
+    """Sees that every option is of use in at least one file."""
 
     def __init__(self, folder: Path, shared: dict[str, Any]) -> None:
         self.folder, self.shared = folder, shared
         self.options = _checked(shared)
-        self.tables: dict[tuple[Path, str], pd.DataFrame] = {}
         self.used: set[str] = set()
-        self.names: set[str] = set()
+        #: Each table, with the options that were given for it alone.
+        self.deliveries: list[tuple[Delivery, ReadOptions]] = []
 
-    def first_table(self, table: Path, step: Mapping[str, Any]) -> Source:
-        path, file_format = locate(table)
-        if file_format == "Parquet" and not self.shared:
-            return path
+    def first_table(self, table: Path, step: Mapping[str, Any]) -> Delivery:
         own = {key: self.shared[key] for key in _OF_ONE_FILE if key in self.shared}
         self.used |= set(own)
-        return self._read(path, file_format, own, step)
+        return self._delivery([table], "data", own, step)
 
     def arguments(self, step: Mapping[str, Any]) -> dict[str, Any]:
-        """The step's arguments, with a table or a Parquet path in place of each file name."""
+        """The step's arguments, with files, code lists and saved fits in place of their names."""
         arguments = {key: value for key, value in step.items() if key not in ("step", "read")}
-        own, names = step.get("read", {}), []
-        options = _checked(own)
-        for key in (key for key in REGISTERS if key in arguments):
-            path, file_format = locate(file_named(self.folder, step[key], key))
-            if file_format == "Parquet" and not own and self._can_stay_on_disk(path, arguments):
-                arguments[key] = path
-            else:
-                arguments[key] = self._read(path, file_format, own, step)
-                names += list(arguments[key].columns)
-        require_known(options, names, "the step's files")
+        for key, value in arguments.items():
+            if key in REGISTERS:
+                names = value if isinstance(value, list) else [value]
+                paths = [file_named(self.folder, name, key) for name in names]
+                arguments[key] = self._delivery(paths, key, step.get("read", {}), step)
+            elif key in ("drugs", "diagnoses"):
+                arguments[key] = self._codes(value, key)
+            elif key == "duration" and isinstance(value, Mapping):
+                require_keys(value, ["fit"], "`duration`")
+                arguments[key] = bayesepi.load(file_named(self.folder, value.get("fit"), "fit"))
         return arguments
 
-    def _can_stay_on_disk(self, path: Path, arguments: dict[str, Any]) -> bool:
-        """A Parquet register has its own types. Only `missing_values` needs it read whole."""
-        names = ParquetTable(path, "register").names
-        if any(for_column(self.options.missing_values, name, names) is not None for name in names):
-            return False
-        for name in names:
-            if date_format := for_column(self.options.date_format, name, names):
-                arguments.setdefault("date_format", date_format)
-                self.used.add("date_format")
-                self.names.add(name)
-        return True
+    def _codes(self, given: Any, key: str) -> Any:
+        """A table holds the arguments of `Codes`, or a `file` and those of `Codes.from_file`."""
+        if not isinstance(given, Mapping):
+            return given
+        if "file" in given:
+            require_arguments(Codes.from_file, given, f"`{key}`", supplied="path", also=["file"])
+            others = {name: value for name, value in given.items() if name != "file"}
+            return Codes.from_file(file_named(self.folder, given["file"], "file"), **others)
+        if "codes" in given:
+            require_arguments(Codes.__init__, given, f"`{key}`")
+            return Codes(**given)
+        return {name: self._codes(value, f"{key}.{name}") for name, value in given.items()}
 
-    def _read(
-        self, path: Path, file_format: str, own: Mapping[str, Any], step: Mapping[str, Any]
-    ) -> pd.DataFrame:
-        options = {
-            key: value
-            for key, value in self.shared.items()
-            if key not in _OF_ONE_FILE and file_format in FORMATS_OF_OPTION.get(key, [file_format])
-        }
+    def _delivery(
+        self, paths: list[Path], role: str, own: Mapping[str, Any], step: Mapping[str, Any]
+    ) -> Delivery:
+        files, alone = list_files(paths, role), _checked(own)
+        formats = {file.format for file in files}
+
+        def applies(key: str) -> bool:
+            return bool(formats.intersection(FORMATS_OF_OPTION.get(key, formats)))
+
+        if idle := [key for key in own if not applies(key)]:
+            raise ModelError(f"In `read`, {listing(idle)} does not apply to the files of `{role}`.")
+        options = {k: v for k, v in self.shared.items() if k not in _OF_ONE_FILE and applies(k)}
         self.used |= set(options)
         if isinstance(step.get("date_format"), str) and step["date_format"] not in ORIGINS:
             options.setdefault("date_format", step["date_format"])
-        options.update(own)
-        key = (path, repr(options))
-        if key not in self.tables:
-            self.tables[key] = read_file(path, ReadOptions(**options))
-        self.names |= set(self.tables[key].columns)
-        return self.tables[key]
+        delivery = Delivery(files, ReadOptions(**{**options, **own}))
+        self.deliveries.append((delivery, alone))
+        return delivery
 
     def require_options_used(self) -> None:
         if unused := [key for key in self.shared if key not in self.used]:
             raise ModelError(f"In `read`, {listing(unused)} applies to none of the files.")
-        require_known(self.options, sorted(self.names), "the files")
+
+    def require_columns_known(self) -> None:
+        """Once the files have been read."""
+        for _, own in self.deliveries:
+            names = [n for files, its in self.deliveries if its == own for n in files.names]
+            require_known(own, sorted(names), "the step's files")
+        every = {name for delivery, _ in self.deliveries for name in delivery.names}
+        require_known(self.options, sorted(every), "the files")

@@ -8,7 +8,12 @@ from typing import Any
 import pandas as pd
 
 from bayesepi.errors import DataError, ModelError, listing, require_choice
+from bayesepi.registers.case_series import build_case_series
+from bayesepi.registers.covariates import add_covariates
+from bayesepi.registers.episodes import build_episodes
 from bayesepi.registers.exposure import find_last_dispensing, measure_exposure
+from bayesepi.registers.follow_up import split_follow_up
+from bayesepi.registers.outcomes import find_first_event
 from bayesepi.registers.periods import build_periods
 from bayesepi.registers.risk_sets import sample_risk_sets
 from bayesepi.registers.windows import build_windows
@@ -16,13 +21,21 @@ from bayesepi.runs.keys import require_arguments
 from bayesepi.runs.spec_files import REGISTERS, SpecFiles
 
 _FUNCTIONS: list[Callable[..., pd.DataFrame]] = [
+    find_first_event,
     sample_risk_sets,
     find_last_dispensing,
     measure_exposure,
+    add_covariates,
     build_windows,
     build_periods,
+    build_episodes,
+    split_follow_up,
+    build_case_series,
 ]
 BUILDERS = {function.__name__.replace("_", "-"): function for function in _FUNCTIONS}
+_EPISODES = "build-episodes"
+# The argument by which a step takes episodes.
+_TAKES_EPISODES = {"split-follow-up": "episodes", "build-case-series": "exposures"}
 
 
 def run_steps(
@@ -35,27 +48,56 @@ def run_steps(
 
     They hold for every file, but those that describe one file's layout hold only for `table`. A
     step's own `read` table holds for the registers that it names.
+
+    A `build-episodes` step that names its `dispensings` leaves the table as it is, and its
+    episodes go to a later step that names none. Otherwise the table is the dispensings.
     """
-    for step in steps:
-        _check_step(step)
+    _check_steps(steps)
     files = SpecFiles(folder, read_options)
-    current = files.first_table(table, steps[0])
+    current: Any = files.first_table(table, steps[0])
     calls = [(step["step"], files.arguments(step)) for step in steps]
     files.require_options_used()
+    episodes = None
     for number, (name, arguments) in enumerate(calls, start=1):
+        if name in _TAKES_EPISODES:
+            arguments.setdefault(_TAKES_EPISODES[name], episodes)
         try:
-            current = BUILDERS[name](current, **arguments)
+            if name == _EPISODES and "dispensings" in arguments:
+                episodes = build_episodes(**arguments)
+            else:
+                current = BUILDERS[name](current, **arguments)
         except (DataError, ModelError) as error:
             raise type(error)(f"In build step {number} ({name}): {error}") from None
+    files.require_columns_known()
     assert isinstance(current, pd.DataFrame)
     return current
 
 
-def _check_step(step: Mapping[str, Any]) -> None:
-    if "step" not in step:
-        raise ModelError(f"Each `[[build]]` needs a `step`: one of {listing(BUILDERS)}.")
-    require_choice("step", step["step"], BUILDERS)
+def _check_steps(steps: list[dict[str, Any]]) -> None:
+    built = waiting = False
+    for step in steps:
+        if "step" not in step:
+            raise ModelError(f"Each `[[build]]` needs a `step`: one of {listing(BUILDERS, 20)}.")
+        require_choice("step", step["step"], BUILDERS)
+        taken = _TAKES_EPISODES.get(step["step"])
+        if built and taken is not None and taken not in step:
+            step, waiting = {**step, taken: ""}, False
+        _check_keys(step)
+        if step["step"] == _EPISODES and "dispensings" in step:
+            if waiting:
+                break
+            built = waiting = True
+    if waiting:
+        raise ModelError(
+            f"The episodes of a `{_EPISODES}` step are never used. Follow it with a "
+            "`split-follow-up` or `build-case-series` step that names no file of episodes."
+        )
+
+
+def _check_keys(step: Mapping[str, Any]) -> None:
     builder = BUILDERS[step["step"]]
     first, *arguments = inspect.signature(builder).parameters
-    own = ["step", "read"] if set(arguments) & set(REGISTERS) else ["step"]
+    own = ["step", first] if step["step"] == _EPISODES else ["step"]
+    if {*arguments, *step} & set(REGISTERS):
+        own.append("read")
     require_arguments(builder, step, f"the step `{step['step']}`", supplied=first, also=own)

@@ -1,0 +1,144 @@
+"""Treatment episodes, from dispensings and how long each lasts."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bayesepi.errors import DataError, require_flag
+from bayesepi.registers.checks import Missing, require_free
+from bayesepi.registers.clock import Clock, whole_days
+from bayesepi.registers.codes import CodeList
+from bayesepi.registers.delivery import Source
+from bayesepi.registers.docstrings import shared_arguments
+from bayesepi.registers.lasting import DurationModel, Lasting
+from bayesepi.registers.register import Register
+from bayesepi.registers.selection import Selection
+from bayesepi.tables.attrition import Attrition
+
+
+@shared_arguments
+def build_episodes(
+    dispensings: Source,
+    *,
+    person: str,
+    date: str = "date",
+    duration: float | str | DurationModel,
+    grace: float = 0,
+    stockpile: bool = False,
+    drugs: CodeList | None = None,
+    atc: str = "atc",
+    percentile: float | None = None,
+    quantity: str | None = None,
+    date_format: str | None = None,
+    time_zone: str | None = None,
+    missing: Missing = "raise",
+) -> pd.DataFrame:
+    """Join each person's dispensings into episodes of treatment.
+
+    A dispensing of 30 days on day 1 covers days 1 to 30. Part of a day counts as a whole one.
+
+    Parameters
+    ----------
+    {dispensings, person, date}
+    duration : int, str or result
+        How long a dispensing lasts: a number of days, a column of days of supply, or the result
+        of fitting `WaitingTime`, whose covariates must then be columns of the register.
+    grace : int
+        Episodes with at most this many uncovered days between them are joined. No grace is added
+        after the last dispensing.
+    stockpile : bool
+        Whether a dispensing that comes early is saved until the supply before it has run out.
+    {drugs, atc}
+    percentile : float, optional
+        For a waiting time result: a dispensing lasts until this percentage of continuing users
+        have had their next. By default, 80.
+    {quantity, date_format, time_zone, missing}
+
+    Returns
+    -------
+    DataFrame
+        A row per episode, in order of person and time: the person column, `start`, `end` (the
+        last covered day) and the number of `dispensings`.
+
+    Examples
+    --------
+    >>> import pandas as pd, bayesepi as be
+    >>> dispensings = pd.DataFrame({"id": 1, "date": [1, 35, 200]})
+    >>> be.build_episodes(dispensings, person="id", duration=30, grace=7)
+       id  start  end  dispensings
+    0   1      1   64            2
+    1   1    200  229            1
+    """
+    require_flag("stockpile", stockpile)
+    require_free(["start", "end", "dispensings"], [person])
+    clock, attrition = Clock(date_format, time_zone), Attrition("dispensings for episodes", {})
+    grace = clock.span(grace, "grace", whole=True)
+    lasting = Lasting(duration, percentile, clock)
+    chosen = Selection(
+        dispensings,
+        "dispensings",
+        person,
+        date,
+        {"episodes": drugs},
+        None if atc == "atc" else atc,
+        amount=("duration", lasting.column),
+        quantity=quantity,
+        labelled=lasting.covariates,
+    )
+    with chosen.open(clock, missing, attrition, None) as register:
+        query = lasting.query(register, missing, attrition)
+        register.check_coverage(None)
+        parts = [_join(rows, date, grace, stockpile) for rows in _by_person(register, query)]
+    result = _as_frame(parts, person, clock)
+    rule = f"{lasting.rule}{', stockpiled' * stockpile}, with a grace of {grace:g} days"
+    attrition.record_in("episodes", f"Dispensings that last {rule}", rows=len(result))
+    register.note_codes(result)
+    return attrition.attach(result)
+
+
+def _by_person(register: Register, query: str) -> Iterator[pa.Table]:
+    """The rows in order of person and time, in pieces that never divide a person."""
+    held: list[pa.RecordBatch] = []
+    for batch in register.database.stream(f"{query} ORDER BY person, time", "Joining dispensings"):
+        if not batch.num_rows:
+            continue
+        if cut := pc.index(batch["person"], batch["person"][-1]).as_py():
+            yield pa.Table.from_batches([*held, batch.slice(0, cut)])
+            held = []
+        held.append(batch.slice(cut))
+    if not held:
+        raise DataError("No dispensing is left from which to make an episode.")
+    yield pa.Table.from_batches(held)
+
+
+def _join(rows: pa.Table, date: str, grace: float, stockpile: bool) -> pa.Table:
+    ids = rows["person"].combine_chunks()
+    new_person = np.append(True, pc.not_equal(ids[1:], ids[:-1]).to_numpy(zero_copy_only=False))
+    start = whole_days(rows["time"].to_numpy(), date).astype("int64")
+    days = rows["days"].to_numpy().astype("int64")
+    # With stockpiling, the supply runs out at the latest of each date plus all dispensed since.
+    since = np.cumsum(days) if stockpile else np.zeros_like(days)
+    reach = start + days - since
+    # Lifting each person above the one before keeps the running maximum within that person.
+    lift = (np.cumsum(new_person) - 1) * (np.ptp(reach) + 1)
+    end = np.maximum.accumulate(reach + lift) - lift + since - 1
+    firsts = np.flatnonzero(new_person | np.append(True, start[1:] - end[:-1] - 1 > grace))
+    counts = np.diff(firsts, append=len(start))
+    columns = [ids.take(firsts), start[firsts], end[firsts + counts - 1], counts]
+    return pa.table(columns, ["person", "start", "end", "dispensings"])
+
+
+def _as_frame(parts: list[pa.Table], person: str, clock: Clock) -> pd.DataFrame:
+    """Column by column, so that the episodes are never held twice."""
+    table, columns = pa.concat_tables(parts), {}
+    parts.clear()
+    for name in table.column_names:
+        values, table = table[name].to_pandas(), table.drop_columns([name])
+        dated = name in ("start", "end")
+        columns[person if name == "person" else name] = (
+            clock.write(values.to_numpy()) if dated else values
+        )
+    return pd.DataFrame(columns, copy=False)
