@@ -29,19 +29,19 @@ class AdjustedLikelihood(Likelihood):
         whiten = np.linalg.inv(plain.root)
         inflation, axes = np.linalg.eigh(whiten @ robust @ whiten.T)
         self._power = 1 / float(inflation.mean()) if weighted else 1.0
-        self._stretch = plain.root @ (axes / np.sqrt(inflation * self._power)) @ axes.T @ whiten
+        self.stretch = plain.root @ (axes / np.sqrt(inflation * self._power)) @ axes.T @ whiten
         self.start = maximum
 
     def evaluate(self, theta: Array) -> Evaluation:
-        plain = self.inner.evaluate(self._inner_point(theta))
+        plain = self.inner.evaluate(self.inner_point(theta))
         return Evaluation(
             self._power * plain.value,
-            self._power * plain.gradient @ self._stretch,
-            lambda: plain.information.transformed(np.sqrt(self._power) * self._stretch),
+            self._power * plain.gradient @ self.stretch,
+            lambda: plain.information.transformed(np.sqrt(self._power) * self.stretch),
         )
 
     def pointwise(self, theta: Array) -> Array:
-        return self.inner.pointwise(self._inner_point(theta))
+        return self.inner.pointwise(self.inner_point(theta))
 
-    def _inner_point(self, theta: Array) -> Array:
-        return self.maximum + self._stretch @ (theta - self.maximum)
+    def inner_point(self, theta: Array) -> Array:
+        return self.maximum + self.stretch @ (theta - self.maximum)

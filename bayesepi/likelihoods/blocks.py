@@ -56,10 +56,8 @@ class BlockLikelihood(ConcaveLikelihood):
         self.pointwise_index = contribution
         self.work = sum(block.work for block in blocks)
         varying = sum(len(block.counts) for block in blocks)
-        self._constants = np.empty(0) if constants is None else constants
-        self._constant = float(
-            self._constants[contribution[contribution >= varying] - varying].sum()
-        )
+        self.constants = np.empty(0) if constants is None else constants
+        self.constant = float(self.constants[contribution[contribution >= varying] - varying].sum())
 
     def evaluate(self, theta: Array) -> Evaluation:
         value, gradient, states = self._total(theta)
@@ -75,13 +73,13 @@ class BlockLikelihood(ConcaveLikelihood):
         return Evaluation(value + information.log_determinant() / 2, gradient, lambda: information)
 
     def pointwise(self, theta: Array) -> Array:
-        return np.concatenate([*(b.evaluate(theta)[0] for b in self.blocks), self._constants])
+        return np.concatenate([*(b.evaluate(theta)[0] for b in self.blocks), self.constants])
 
     def contrasts(self, direction: Array) -> Array:
         return np.concatenate([block.contrasts(direction) for block in self.blocks])
 
     def _total(self, theta: Array) -> tuple[float, Array, list[Any]]:
-        value, gradient, states = self._constant, np.zeros(len(theta)), []
+        value, gradient, states = self.constant, np.zeros(len(theta)), []
         for block in self.blocks:
             values, slope, state = block.evaluate(theta)
             value += float(values @ block.counts)

@@ -48,25 +48,25 @@ class CoxBlock(Block):
         self.x = _near_zero(self.predictor.x)
         self.counts = np.ones(risk.strata.max() + 1)
         self._weights = 1.0 if weights is None else weights
-        self._frequency = weights if counts is None else counts * self._weights
+        self.frequency = weights if counts is None else counts * self._weights
         order = np.argsort(risk.event_slot) if risk.tied.max() > 1 else None
         cases = risk.example if order is None else risk.events[order]
         self._cases = cases if slots is None else cases[slots[risk.last[cases]]]
         self._case_slot = risk.last[self._cases]
-        self._observed = np.zeros(self.x.shape[1])
-        self._observed[self._cases] = 1 if self._frequency is None else self._frequency[self._cases]
-        self._case_weight = self._observed[self._cases]
+        self.observed = np.zeros(self.x.shape[1])
+        self.observed[self._cases] = 1 if self.frequency is None else self.frequency[self._cases]
+        self._case_weight = self.observed[self._cases]
         #: The row of each event, in order of the slots. A row comes once for each of its people.
         self.events = self._cases
         if counts is not None:
             self.events = np.repeat(self._cases, counts[self._cases].astype(np.intp))
-        self._slot = risk.last[self.events]
-        self._tied = np.maximum(np.bincount(self._slot, minlength=len(risk.tied)), 1)
-        self._event_weight = (self._over_cases(self._case_weight) / self._tied)[self._slot]
+        self.slot = risk.last[self.events]
+        self._tied = np.maximum(np.bincount(self.slot, minlength=len(risk.tied)), 1)
+        self.event_weight = (self._over_cases(self._case_weight) / self._tied)[self.slot]
         # Under Efron's rule the k-th of d tied events sees k/d of their hazard removed.
-        place = np.arange(len(self._slot)) - np.searchsorted(self._slot, self._slot)
-        self._removed = place / self._tied[self._slot] if efron and place.any() else None
-        self._one_event_each = np.array_equal(self._slot, np.arange(len(risk.tied)))
+        place = np.arange(len(self.slot)) - np.searchsorted(self.slot, self.slot)
+        self.removed = place / self._tied[self.slot] if efron and place.any() else None
+        self._one_event_each = np.array_equal(self.slot, np.arange(len(risk.tied)))
         self.work = self.predictor.work + 10 * max(self.x.shape[1], len(self.events))
 
     def evaluate(self, theta: Array) -> tuple[Array, Array, list[_Hazards]]:
@@ -75,16 +75,16 @@ class CoxBlock(Block):
         scales, log_total = self._scales(eta)
         if not scales:
             return np.full(len(self.counts), -np.inf), np.zeros_like(theta), scales
-        residuals = self._observed - scales[0].expected
+        residuals = self.observed - scales[0].expected
         for scale in scales[1:]:
             residuals -= scale.expected
         if len(self.counts) == 1:
             values = np.array(
-                [self._case_weight @ eta[self._cases] - self._event_weight @ log_total]
+                [self._case_weight @ eta[self._cases] - self.event_weight @ log_total]
             )
         else:
             by_slot = self._over_cases(self._case_weight * eta[self._cases])
-            by_slot -= self._by_slot(self._event_weight * log_total)
+            by_slot -= self._by_slot(self.event_weight * log_total)
             values = np.bincount(self.risk.slot_stratum, by_slot, len(self.counts))
         return values, self.predictor.gradient(residuals), scales
 
@@ -103,7 +103,7 @@ class CoxBlock(Block):
 
     def scores(self, theta: Array) -> Array:
         """Each row's share of the gradient (its score residual times its weight)."""
-        scores = self.x * self._observed
+        scores = self.x * self.observed
         for scale in self.evaluate(theta)[2]:
             mean = self._means(scale, self.x)
             scores += self._expected(scale, mean) - self.x * scale.expected
@@ -145,9 +145,9 @@ class CoxBlock(Block):
         """For each event, the sum of the rows' values over its risk set."""
         sums = self.risk.over_rows(values)
         if not self._one_event_each:
-            sums = sums[self._slot]
-        if self._removed is not None:
-            sums -= self._removed * self._over_cases(values[self._cases])[self._slot]
+            sums = sums[self.slot]
+        if self.removed is not None:
+            sums -= self.removed * self._over_cases(values[self._cases])[self.slot]
         return sums
 
     def _scales(self, eta: Array) -> tuple[list[_Hazards], Array]:
@@ -158,27 +158,25 @@ class CoxBlock(Block):
         """
         hazard, total = self._totals(eta)
         if total.min(initial=1) > _SMALLEST_TOTAL:
-            return [self._hazards(hazard, total, self._event_weight)], np.log(total)
+            return [self._hazards(hazard, total, self.event_weight)], np.log(total)
         scales, log_total = [], np.zeros(len(total))
         left = np.ones(len(total), dtype=bool)
         while left.any():
             top = eta[self.risk.over_slots(self._by_slot(left)) > 0].max()
             hazard, total = self._totals(np.minimum(eta - top, 0))
             too_small = self._by_slot(~(total > _SMALLEST_TOTAL)) > 0
-            done = left & ~too_small[self._slot]
+            done = left & ~too_small[self.slot]
             if not done.any() or len(scales) == _MOST_SCALES:
                 return [], log_total
-            scales.append(
-                self._hazards(hazard, np.where(done, total, 1), self._event_weight * done)
-            )
+            scales.append(self._hazards(hazard, np.where(done, total, 1), self.event_weight * done))
             log_total[done] = np.log(total[done]) + top
             left &= ~done
         return scales, log_total
 
     def _totals(self, eta: Array) -> tuple[Array, Array]:
         hazard = np.exp(eta)
-        if self._frequency is not None:
-            hazard *= self._frequency
+        if self.frequency is not None:
+            hazard *= self.frequency
         return hazard, self.over_rows(hazard)
 
     def _hazards(self, hazard: Array, total: Array, weight: Array) -> _Hazards:
@@ -189,15 +187,15 @@ class CoxBlock(Block):
         size = self.risk.over_rows(scale.hazard) + 1e-300
         whole = np.array([self.risk.over_rows(scale.hazard * term) for term in self.x])
         whole = whole.reshape(len(self.x), len(size)) / size
-        weight = scale.weight * (size[self._slot] / scale.total) ** 2
+        weight = scale.weight * (size[self.slot] / scale.total) ** 2
         between = weighted_square(whole, self._by_slot(weight))
-        if self._removed is not None:
+        if self.removed is not None:
             hazard = scale.hazard[self._cases]
             own = np.array([self._over_cases(hazard * term) for term in self._case_x])
             own = own.reshape(whole.shape) / size
-            cross = (whole * self._by_slot(weight * self._removed)) @ own.T
+            cross = (whole * self._by_slot(weight * self.removed)) @ own.T
             between += (
-                weighted_square(own, self._by_slot(weight * self._removed**2)) - cross - cross.T
+                weighted_square(own, self._by_slot(weight * self.removed**2)) - cross - cross.T
             )
         return weighted_square(self.x, scale.expected) - between
 
@@ -208,14 +206,14 @@ class CoxBlock(Block):
     def _over_events(self, values: Array) -> Array:
         """The transpose of `over_rows`."""
         sums = self.risk.over_slots(self._by_slot(values))
-        if self._removed is not None:
-            sums[self._cases] -= self._by_slot(self._removed * values)[self._case_slot]
+        if self.removed is not None:
+            sums[self._cases] -= self._by_slot(self.removed * values)[self._case_slot]
         return sums
 
     def _by_slot(self, of_events: Array) -> Array:
         if self._one_event_each:
             return of_events
-        return np.bincount(self._slot, of_events, len(self.risk.tied))
+        return np.bincount(self.slot, of_events, len(self.risk.tied))
 
     def _over_cases(self, of_cases: Array) -> Array:
         """For each slot, the sum over the rows that have their event in it."""

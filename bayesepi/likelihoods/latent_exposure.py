@@ -103,20 +103,20 @@ class LatentExposureLikelihood(_JointLikelihood):
     ) -> None:
         predictor = LinearPredictor.of(x)
         super().__init__(window, predictor, user, times, designs)
-        self._others = LogisticLikelihood(predictor.take(~user), y[~user])
+        self.others = LogisticLikelihood(predictor.take(~user), y[~user])
         users = predictor.take(user)
         example, self._pattern = distinct(y[user], self.cells.of_row, *users.pattern)
         self._is_case = select(y[user], example)
-        self._sign = np.where(self._is_case, -1.0, 1.0)
+        self.sign = np.where(self._is_case, -1.0, 1.0)
         # The log odds, if unexposed, of the outcome that each user did not have.
-        self._predictor = users.take(example).times(self._sign)
-        self._cell = select(self.cells.of_row, example)
-        self._counts = np.bincount(self._pattern).astype(float)
-        self.work = self._others.work + self._predictor.work + 2 * self._waiting.work
+        self.predictor = users.take(example).times(self.sign)
+        self.cell = select(self.cells.of_row, example)
+        self.counts = np.bincount(self._pattern).astype(float)
+        self.work = self.others.work + self.predictor.work + 2 * self._waiting.work
         self.pointwise_index = np.empty(len(y), dtype=np.intp)
         self.pointwise_index[user], self.pointwise_index[~user] = (
             self._pattern,
-            self._others.pointwise_index + len(example),
+            self.others.pointwise_index + len(example),
         )
         self.start[1] = logit(y.mean()) - (
             0 if predictor.offset is None else predictor.offset.mean()
@@ -126,23 +126,23 @@ class LatentExposureLikelihood(_JointLikelihood):
         part = self.cells.at(theta[self._duration])
         joint = exposure(self.window, part)
         values, chance, residual_exposed, residual_unexposed = self._users(theta, joint)
-        exposed = self._counts * chance
-        unexposed = self._counts - exposed
-        others = self._others.evaluate(theta[self.outcome])
+        exposed = self.counts * chance
+        unexposed = self.counts - exposed
+        others = self.others.evaluate(theta[self.outcome])
         residuals = exposed * residual_exposed
         gradient = np.empty(len(theta))
-        gradient[0] = -(residuals @ self._sign)
-        gradient[self.outcome] = others.gradient - self._predictor.gradient(
+        gradient[0] = -(residuals @ self.sign)
+        gradient[self.outcome] = others.gradient - self.predictor.gradient(
             residuals + unexposed * residual_unexposed
         )
         gradient[self._duration] = self._duration_gradient(
-            part, joint, np.bincount(self._cell, exposed), np.bincount(self._cell, unexposed)
+            part, joint, np.bincount(self.cell, exposed), np.bincount(self.cell, unexposed)
         )
-        return others.value + float(values @ self._counts), gradient
+        return others.value + float(values @ self.counts), gradient
 
     def pointwise(self, theta: Array) -> Array:
         joint = exposure(self.window, self.cells.at(theta[self._duration]))
-        others = self._others.pointwise(theta[self.outcome])
+        others = self.others.pointwise(theta[self.outcome])
         return np.concatenate([self._users(theta, joint)[0], others])
 
     def probability_exposed(self, theta: Array) -> Array:
@@ -155,16 +155,16 @@ class LatentExposureLikelihood(_JointLikelihood):
         # The waiting time stays on the log scale; the outcome mixes two plain probabilities.
         waiting, exposed = _either(joint.exposed, joint.unexposed)
         unexposed = np.exp(joint.unexposed - waiting)
-        eta = self._predictor(theta[self.outcome])
+        eta = self.predictor(theta[self.outcome])
         # Beyond this the log-likelihood is a straight line in the predictor.
         excess = np.maximum(eta - 300, 0) if eta.max() > 300 else None
         odds = np.exp(eta if excess is None else eta - excess)
         ratio = np.exp(theta[0])
         odds_with = odds * np.where(self._is_case, 1 / ratio, ratio)
         seen_with, seen_without = 1 / (1 + odds_with), 1 / (1 + odds)
-        with_drug = exposed[self._cell] * seen_with
-        total = with_drug + unexposed[self._cell] * seen_without
-        values = waiting[self._cell] + np.log(total)
+        with_drug = exposed[self.cell] * seen_with
+        total = with_drug + unexposed[self.cell] * seen_without
+        values = waiting[self.cell] + np.log(total)
         if excess is not None:
             values -= excess
         return values, with_drug / total, odds_with * seen_with, odds * seen_without
@@ -189,7 +189,7 @@ class MatchedLatentExposureLikelihood(_JointLikelihood):
         require_feasible_exact_work(layout.sizes, layout.cases)
         self.pointwise_index = np.arange(len(layout.sizes))
         self._user_set, self._user_case = sets[user], y[user].astype(np.intp)
-        self._counts = np.array(
+        self.counts = np.array(
             [np.bincount(self.cells.of_row, y[user] == case, self.cells.size) for case in (0, 1)]
         )
         # Non-users take a spare last cell, whose odds multiplier is one.
@@ -209,9 +209,9 @@ class MatchedLatentExposureLikelihood(_JointLikelihood):
 
     def value_and_gradient(self, theta: Array) -> tuple[float, Array]:
         part, joint, multiplier, times, chance = self._times(theta)
-        value, gradient = float((times * self._counts).sum()), np.zeros(len(theta))
+        value, gradient = float((times * self.counts).sum()), np.zeros(len(theta))
         offset = np.append(np.log(multiplier), 0.0)
-        by_offset = np.append(-self._counts[1], 0.0)
+        by_offset = np.append(-self.counts[1], 0.0)
         for block in self._blocks:
             values, residuals = block.evaluate(theta[self.outcome], offset)
             value += float(values @ block.counts)
@@ -219,7 +219,7 @@ class MatchedLatentExposureLikelihood(_JointLikelihood):
             gradient[self.outcome] += block.predictor.gradient(weighted)
             by_offset += np.bincount(block.cell.ravel(), weighted, len(offset))
 
-        exposed = self._counts * chance
+        exposed = self.counts * chance
         by_multiplier = by_offset[:-1] / multiplier
         by_share = by_multiplier * np.expm1(theta[0])
         share = exposed_share(self.window, part)
@@ -227,7 +227,7 @@ class MatchedLatentExposureLikelihood(_JointLikelihood):
         extra = by_share * np.exp(part.continuing) * (1 - share), by_share * covered
         gradient[0] = exposed[1].sum() + np.exp(theta[0]) * (by_multiplier * share).sum()
         gradient[self._duration] = self._duration_gradient(
-            part, joint, exposed.sum(axis=0), (self._counts - exposed).sum(axis=0), extra
+            part, joint, exposed.sum(axis=0), (self.counts - exposed).sum(axis=0), extra
         )
         return value, gradient
 
