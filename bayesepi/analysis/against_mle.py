@@ -14,6 +14,7 @@ _REASONS = {
     "separation": "the data are separated or flat there, so maximum likelihood has no finite "
     "estimate and the prior bounds the posterior",
     "prior": "the prior carries a noticeable share of the information; see prior_sensitivity()",
+    "extension": "maximum likelihood takes no account of how the model was extended",
     "sparse": "the data are sparse, so maximum likelihood is biased away from 1 and its Wald "
     "limits miss the skew of the likelihood; trust the posterior or the profile limits",
 }
@@ -26,7 +27,7 @@ def compare_with_mle(fit: PosteriorEstimates, prob: float) -> pd.DataFrame:
     table = fit.summary(prob)[columns].iloc[: len(limits)]
     lower, upper = natural(limits.T, scales)
     table = table.assign(profile_lower=lower, profile_upper=upper)
-    return noted(table, [*sentences(fit), fit.caveat])
+    return noted(table, [*sentences(fit), fit.caveat], fit.errors)
 
 
 def sentences(fit: PosteriorEstimates) -> list[str]:
@@ -45,6 +46,8 @@ def sentences(fit: PosteriorEstimates) -> list[str]:
     reason = np.where(
         ~finite, "separation", np.where(pulled & (not fit.prior.name), "prior", "sparse")
     )
+    if fit.altered:
+        reason = np.where(finite, "extension", reason)
     names = np.array(description.linear_names)
     found = [
         f"The posterior and maximum likelihood disagree on {listing(names[which], 8)}: {words}."

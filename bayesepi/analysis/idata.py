@@ -25,8 +25,14 @@ def build_idata(fit: PosteriorEstimates, pointwise: bool = True) -> xr.DataTree:
         posterior["set_intercept"] = sample.flat[:, terms:], "set"
     groups = {
         "posterior": _group(fit, posterior).assign_coords(term=description.names.to_numpy(object)),
-        "log_prior": _group(fit, {"coef": (fit.log_prior, "")}),
     }
+    if (extension := sample.extension) is not None:
+        added = {n: (["chain", "draw", *extension.dims[n]], x) for n, x in extension.draws.items()}
+        groups["posterior"] = _with_added(groups["posterior"], xr.Dataset(added, extension.coords))
+    if fit.altered:
+        pointwise = False
+    else:
+        groups["log_prior"] = _group(fit, {"coef": (fit.log_prior, "")})
     if sample.stats:
         stats = {name: (values.ravel(), "") for name, values in sample.stats.items()}
         groups["sample_stats"] = _group(fit, stats)
@@ -42,7 +48,19 @@ def build_idata(fit: PosteriorEstimates, pointwise: bool = True) -> xr.DataTree:
             )
     tree = xr.DataTree.from_dict(groups)
     tree.attrs.update(method=fit.method, fallback=fit.sample.fallback or "")
+    if extension is not None:
+        tree.attrs["extension"] = extension.sentence
     return tree
+
+
+def _with_added(posterior: xr.Dataset, added: xr.Dataset) -> xr.Dataset:
+    """A user's dimension `term` is renamed if it is not ours. A "/" would break a saved file."""
+    if "term" in added.dims and not added.indexes["term"].equals(posterior.indexes["term"]):
+        added = added.rename(term="own_term")
+    added = added.rename(
+        {n: str(n).replace("/", " over ") for n in added.variables if "/" in str(n)}
+    )
+    return posterior.assign(added.data_vars)
 
 
 def _group(fit: PosteriorEstimates, variables: dict[str, tuple[Array, str]]) -> xr.Dataset:
@@ -65,6 +83,7 @@ def power_scaling(fit: PosteriorEstimates) -> pd.DataFrame:
 
 def _power_scaling(fit: PosteriorEstimates) -> pd.DataFrame:
     fit.require_draws("Power-scaling")
+    fit.require_unaltered("Power-scaling")
     tree = build_idata(fit, pointwise=False)
     totals = {
         "prior": fit.log_prior,

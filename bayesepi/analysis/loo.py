@@ -93,6 +93,7 @@ def leave_one_out(fit: PosteriorEstimates) -> Loo:
 
 
 def _leave_each_out(fit: PosteriorEstimates) -> Loo:
+    fit.require_unaltered("Cross-validation")
     problem = fit.require_problem("Cross-validation that was not run before saving")
     units = UnitValues(problem)
     fit.require_draws("Cross-validation")

@@ -26,6 +26,8 @@ def predictive_check(fit: PosteriorEstimates, kind: Kind = "posterior") -> pd.Da
 
 def _check_fit(fit: PosteriorEstimates, kind: Kind) -> pd.DataFrame:
     problem = fit.require_problem("A predictive check")
+    if kind == "prior" or (fit.sample.extension and fit.sample.extension.own_model):
+        fit.require_unaltered(f"A {kind} predictive check")
     if kind == "prior":
         return check_prior(problem, fit.prior, fit.seed)
     fit.require_draws("A predictive check")

@@ -10,6 +10,8 @@ from bayesepi.errors import ModelError
 from bayesepi.inference import checks
 from bayesepi.inference.joint_prior import JointPrior
 from bayesepi.inference.laplace import run_laplace
+from bayesepi.inference.monte_carlo import rank_bands
+from bayesepi.inference.sample import Sample
 from bayesepi.inference.sampling import sample_posterior
 
 # Stricter than the usual 0.7, because the limits of an interval lie in the tails.
@@ -21,20 +23,27 @@ class Weighted(NamedTuple):
     theta: Array
     weights: Array
     how: str
+    #: How many independent draws they are worth.
+    ess: float
     #: That of the attempt to reweight, also when it led to a refit.
     pareto_k: float = np.nan
 
-    def quantiles(self, values: Array, levels: list[float]) -> Array:
+    def quantiles(self, values: Array, levels: list[float] | Array) -> Array:
         order = np.argsort(values)
         weights = self.weights[order]
         held = weights > 0
         return np.interp(levels, (weights.cumsum() - weights / 2)[held], values[order][held])
 
+    def errors(self, values: Array, levels: list[float]) -> Array:
+        """The Monte Carlo error of each quantile."""
+        low, high, per_width = rank_bands(levels, self.ess)
+        return (self.quantiles(values, high) - self.quantiles(values, low)) * per_width
+
 
 def draws_under(fit: PosteriorEstimates, prior: JointPrior) -> Weighted:
     theta = fit.sample.flat
     if prior == fit.prior and fit.method != "map":
-        return _equal(theta, "as fitted")
+        return _equal(theta, "as fitted", fit.least_ess)
     improper = not prior.proper.all()
     if improper:
         fit.require_problem("An improper prior").posterior(prior)
@@ -43,7 +52,9 @@ def draws_under(fit: PosteriorEstimates, prior: JointPrior) -> Weighted:
         log_prior = fit.log_jeffreys if prior.jeffreys else prior.log_density(theta)
         weights, k = checks.smooth_weights(log_prior - fit.log_prior)
         if k <= _MAX_K and 1 / (weights @ weights) >= _LEAST_SHARE_KEPT * len(theta):
-            return Weighted(theta, weights, "reweighted", k)
+            return Weighted(
+                theta, weights, "reweighted", fit.least_ess / len(theta) / (weights @ weights), k
+            )
     return _refit(fit, prior)._replace(pareto_k=k)
 
 
@@ -61,13 +72,18 @@ def _refit(fit: PosteriorEstimates, prior: JointPrior) -> Weighted:
     if not fit.mle.maximum.signs.any() and posterior.centre.converged:
         quick = run_laplace(posterior, draws // 2, chains, seed, progress=False)
         if not checks.failures(quick.checks) and quick.checks[-1].value <= _MAX_K:
-            return _equal(quick.flat, "refitted (Laplace)")
+            return _from_sample(quick, "refitted (Laplace)")
     try:
         sample = sample_posterior(posterior, "nuts", draws, chains, seed, False, progress=None)
     except ModelError:
-        return _equal(np.full((2, posterior.size), np.nan), "refit failed")
-    return _equal(sample.flat, "refitted (NUTS)")
+        return _equal(np.full((2, posterior.size), np.nan), "refit failed", 1)
+    return _from_sample(sample, "refitted (NUTS)")
 
 
-def _equal(theta: Array, how: str) -> Weighted:
-    return Weighted(theta, np.full(len(theta), 1 / len(theta)), how)
+def _from_sample(sample: Sample, how: str) -> Weighted:
+    assert sample.ess is not None
+    return _equal(sample.flat, how, sample.ess.min())
+
+
+def _equal(theta: Array, how: str, ess: float) -> Weighted:
+    return Weighted(theta, np.full(len(theta), 1 / len(theta)), how, ess)

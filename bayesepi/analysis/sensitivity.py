@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from bayesepi.analysis.reweighting import draws_under
 from bayesepi.core.posterior_estimates import PosteriorEstimates
-from bayesepi.core.quantities import natural
+from bayesepi.core.quantities import natural, natural_errors
 from bayesepi.errors import ModelError, require_between
 from bayesepi.inference.joint_prior import JointPrior, Priors
 from bayesepi.inference.priors import Prior
@@ -35,13 +35,14 @@ def adopt_panel(fit: PosteriorEstimates, priors: Panel) -> pd.DataFrame:
 
 def _panel(fit: PosteriorEstimates, priors: Panel, prob: float) -> pd.DataFrame:
     require_between("prob", prob, 0, 1)
+    fit.require_unaltered("Varying the priors")
     description = fit.description
     chosen, meaning = _standard(fit) if priors is None else (_custom(fit, priors), "")
     if fit.prior not in chosen.values():
         chosen = {"as fitted": fit.prior, **chosen}
     quantities = description.quantities()
     places = [quantities.names.index(name) for name in description.focus]
-    levels, rows = [0.5, (1 - prob) / 2, (1 + prob) / 2], []
+    levels, rows, errors = [0.5, (1 - prob) / 2, (1 + prob) / 2], [], {}
     for label, prior in chosen.items():
         draws = draws_under(fit, prior)
         with np.errstate(invalid="ignore"):
@@ -49,8 +50,9 @@ def _panel(fit: PosteriorEstimates, priors: Panel, prob: float) -> pd.DataFrame:
         for name, place in zip(description.focus, places, strict=True):
             scale, column = quantities.scales[place], values[:, place]
             above = draws.weights @ np.heaviside(column, 0) if scale == "ratio" else np.nan
-            estimates = natural(draws.quantiles(column, levels), [scale])
-            rows.append((label, name, *estimates, above, draws.how, draws.pareto_k))
+            found = draws.quantiles(column, levels)
+            errors |= natural_errors(found, draws.errors(column, levels), [scale])
+            rows.append((label, name, *natural(found, [scale]), above, draws.how, draws.pareto_k))
     mle = fit.mle.summary(prob)
     rows += [
         ("maximum likelihood", name, *mle.loc[name].iloc[:3], np.nan, "Wald", np.nan)
@@ -63,7 +65,7 @@ def _panel(fit: PosteriorEstimates, priors: Panel, prob: float) -> pd.DataFrame:
     )
     failed = (table["how"] == "refit failed").any()
     failure = "NUTS failed its checks under a prior, so its row is empty." if failed else None
-    return noted(table.set_index(["prior", "term"]), [meaning, failure, fit.caveat])
+    return noted(table.set_index(["prior", "term"]), [meaning, failure, fit.caveat], errors)
 
 
 def _standard(fit: PosteriorEstimates) -> tuple[dict[str, JointPrior], str]:

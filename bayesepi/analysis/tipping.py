@@ -23,6 +23,7 @@ def tipping_point(
 def _tipping_point(fit: PosteriorEstimates, term: str | None, prob: float) -> pd.DataFrame:
     require_between("prob", prob, 0, 1)
     fit.require_draws("A tipping point")
+    fit.require_unaltered("A tipping point")
     description = fit.description
     ratios = [each.name for each in description.terms if each.scale == "ratio"]
     name = description.focus[0] if term is None else term

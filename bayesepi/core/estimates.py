@@ -29,6 +29,8 @@ class Estimates(ABC):
         self.problem = problem
         #: Standard analyses, or the reasons they were refused. A saved fit brings them along.
         self.kept: dict[str, Any] = {}
+        #: The Monte Carlo error of each estimate and limit given so far, by its value, for `noted`.
+        self.errors: dict[float, float] = {}
 
     @abstractmethod
     def estimate(self, quantities: Quantities, prob: float) -> pd.DataFrame:

@@ -10,10 +10,12 @@ import pandas as pd
 from bayesepi.arrays import Array
 from bayesepi.core.estimates import Estimates
 from bayesepi.core.maximum_estimates import MaximumEstimates
-from bayesepi.core.quantities import Quantities, natural
-from bayesepi.errors import ModelError, require_between, suggestion
-from bayesepi.inference.checks import Check, effective_size, failures, r_hat, verdicts
+from bayesepi.core.quantities import Quantities, natural, natural_errors
+from bayesepi.errors import ModelError, listing, require_between, suggestion
+from bayesepi.inference.checks import FAILED, Check, effective_size, r_hat, verdicts
+from bayesepi.inference.extension import refusal
 from bayesepi.inference.joint_prior import JointPrior
+from bayesepi.inference.monte_carlo import quantile_errors
 from bayesepi.inference.sample import Sample
 from bayesepi.inference.sampling import METHODS
 from bayesepi.tables.display import ResultTable, Section, noted, percent
@@ -56,6 +58,8 @@ class PosteriorEstimates(Estimates):
     @cached_property
     def log_prior(self) -> Array:
         """At each draw, with Jeffreys' determinant where that is the prior."""
+        if self.altered:
+            return np.full(len(self.theta), np.nan)
         if self.prior.jeffreys:
             return self.log_jeffreys
         return self.prior.log_density(self.sample.flat)
@@ -65,6 +69,26 @@ class PosteriorEstimates(Estimates):
         likelihood = self.require_problem("Jeffreys' prior").likelihood
         values = [likelihood.evaluate(t).information.log_determinant() for t in self.sample.flat]
         return np.array(values) / 2
+
+    @property
+    def least_ess(self) -> float:
+        ess, count = self.sample.ess, len(self.description.terms)
+        return np.nan if ess is None else float(ess[:count].min())
+
+    @property
+    def altered(self) -> bool:
+        """Whether an extension makes this another posterior than that of `prior` and the data."""
+        return self.sample.extension is not None and self.sample.extension.alters
+
+    def require_unaltered(self, what: str) -> None:
+        if self.altered:
+            raise ModelError(refusal(what))
+
+    def prior_words(self) -> dict[str, str]:
+        """Each term's prior."""
+        if self.sample.extension is not None and self.sample.extension.own_model:
+            return {"all terms": "those of the user's own PyMC model"}
+        return self.prior.describe()
 
     def require_draws(self, what: str) -> None:
         if self.method == "map":
@@ -110,7 +134,18 @@ class PosteriorEstimates(Estimates):
             words += ", and Firth's estimate with profile limits"
             if self.problem is None and np.isnan(limits).all():
                 words += ", which a saved fit holds only at 95%"
-        return noted(table, [f"{words}.", *self.alerts()])
+        notes = [f"{words}."]
+        if added := self.added():
+            table = pd.concat([table, self._describe_added(added, prob)])
+            notes[0] += f" Shown as sampled, not as ratios: {listing(added, 4)}."
+        return noted(table, [*notes, *self.alerts()], self.errors)
+
+    def added(self) -> dict[str, Array]:
+        """Chains by draws of each number that an extension added, by its row in the summary."""
+        if self.sample.extension is None:
+            return {}
+        taken, elements = self.description.quantities().names, self.sample.extension.elements()
+        return {name + " (added)" * (name in taken): draws for name, draws in elements.items()}
 
     def probability_above(self, threshold: float, term: str | None) -> pd.Series | float:
         require_between("threshold", threshold, 0)
@@ -138,18 +173,22 @@ class PosteriorEstimates(Estimates):
 
     @property
     def caveat(self) -> str | None:
+        if self.sample.extension is not None:
+            return self.sample.extension.sentence
         if self.method == "nuts" or self.sample.fallback:
             return self.sample.fallback
         return f"The posterior is given by {METHODS[self.method]}."
 
     def alerts(self) -> list[str]:
         told = self.sample.fallback or ""
-        failed = failures([check for check in self.sample.checks if check.sentence not in told])
-        lines = (self.caveat, failed, *self.mle.alerts(for_posterior=True))
+        failed = [
+            c.sentence for c in self.sample.checks if c.status == FAILED and c.sentence not in told
+        ]
+        lines = (self.caveat, *failed, *self.mle.alerts(for_posterior=True))
         return [line for line in lines if line]
 
     def method_phrase(self) -> str:
-        phrase = METHODS[self.method]
+        phrase = METHODS.get(self.method, "the user's own sampler")
         phrase += f" ({self.sample.settings})" if self.sample.settings else ""
         if self.description.robust_to:
             phrase += f", curvature-adjusted for {self.description.robust_to}"
@@ -157,21 +196,35 @@ class PosteriorEstimates(Estimates):
 
     def sections(self) -> list[Section]:
         summary, passed = self.summary(), ", ".join(verdicts(self.checks))
-        how = f"Method: {self.method_phrase()}; seed {self.seed}. Checks: {passed}."
+        extension, priors, seed = self.sample.extension, self.prior.lines(), f"; seed {self.seed}"
+        if extension is not None and extension.own_model:
+            priors, seed = ["They are those of the user's own PyMC model."], ""
+        how = f"Method: {self.method_phrase()}{seed}. Checks: {passed}."
         return [
             self.description.heading(),
             Section("Posterior and maximum likelihood", [summary.notes[0], how], summary),
             Section("Warnings", self.alerts(), alert=True),
-            Section("Priors, on the log scale", self.prior.lines()),
+            Section("Priors, on the log scale", priors),
             Section("Notes", self.description.notes),
         ]
 
     def _quantiles(self, values: Array, scales: list[str], prob: float) -> Array:
         require_between("prob", prob, 0, 1)
+        levels = [0.5, (1 - prob) / 2, (1 + prob) / 2]
         with np.errstate(invalid="ignore"):
-            levels = np.quantile(values, [0.5, (1 - prob) / 2, (1 + prob) / 2], axis=0)
-        levels[1:] = np.nan if self.method == "map" else levels[1:]
-        return natural(levels, scales)
+            found = np.quantile(values, levels, axis=0)
+        if self.method == "map":
+            found[1:] = np.nan
+        else:
+            errors = quantile_errors(values, levels, self.least_ess)
+            self.errors |= natural_errors(found, errors, scales)
+        return natural(found, scales)
+
+    def _describe_added(self, added: dict[str, Array], prob: float) -> pd.DataFrame:
+        draws = np.stack(list(added.values()), axis=-1)
+        table = self._describe(draws.reshape(-1, len(added)), ["plain"] * len(added), prob)
+        table.index = pd.Index(list(added), name="term")
+        return table.assign(r_hat=r_hat(draws), ess=effective_size(draws))
 
     def _describe(
         self, values: Array, scales: list[str], prob: float, threshold: float = 1

@@ -14,7 +14,8 @@ Link = Callable[[Array], Array]
 
 class Quantities(NamedTuple):
     names: list[str]
-    #: As for a term, or "chance": a probability that follows from the durations.
+    #: As for a term, or "chance": a probability that follows from the durations, or "plain": a
+    #: number that was never on a log scale.
     scales: list[str]
     link: Link
 
@@ -22,8 +23,17 @@ class Quantities(NamedTuple):
 def natural(values: Array, scales: list[str]) -> Array:
     """Off the log or logit scale. Quantities lie along the last axis."""
     with np.errstate(over="ignore"):
-        plain = np.where(np.isin(scales, ("share", "chance")), expit(values), np.exp(values))
-    return np.where(np.equal(scales, "sd"), np.maximum(values, 0), plain)
+        unlogged = np.where(np.isin(scales, ("share", "chance")), expit(values), np.exp(values))
+    unlogged = np.where(np.equal(scales, "plain"), values, unlogged)
+    return np.where(np.equal(scales, "sd"), np.maximum(values, 0), unlogged)
+
+
+def natural_errors(values: Array, errors: Array, scales: list[str]) -> dict[float, float]:
+    """Small errors on the log or logit scale, as the error of each natural value by that value."""
+    with np.errstate(all="ignore"):
+        spread = (natural(values + errors, scales) - natural(values - errors, scales)) / 2
+    known = np.isfinite(spread)
+    return dict(zip(natural(values, scales)[known].tolist(), spread[known].tolist(), strict=True))
 
 
 def log_odds(log_chance: Array) -> Array:

@@ -1,13 +1,14 @@
 """What every design can do, once it has posed its problem."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, ClassVar, Literal
 
+import numpy as np
 import pandas as pd
 
 from bayesepi.analysis import predictive
 from bayesepi.core.maximum_estimates import MaximumEstimates
+from bayesepi.core.posterior_checks import check_limits, check_priors
 from bayesepi.core.posterior_estimates import PosteriorEstimates
 from bayesepi.core.problem import Problem
 from bayesepi.core.provenance import versions
@@ -21,10 +22,15 @@ from bayesepi.errors import (
     require_flag,
     warn,
 )
+from bayesepi.inference import prior_check
 from bayesepi.inference.checks import failures
+from bayesepi.inference.extension import Extension, ModelHandle, refusal
 from bayesepi.inference.joint_prior import JointPrior, Priors
+from bayesepi.inference.posterior import Posterior
 from bayesepi.inference.roles import DefaultBasis, Predictors
-from bayesepi.inference.sampling import METHODS, sample_posterior
+from bayesepi.inference.sample import Sample
+from bayesepi.inference.sampling import METHODS, SAMPLERS, sample_posterior
+from bayesepi.inference.traces import read_trace
 from bayesepi.results.fit import Fit
 from bayesepi.results.maximum_likelihood import MaximumLikelihood
 from bayesepi.seeds import definite_seed
@@ -60,6 +66,7 @@ class Design(Displayed):
         self._problem, self._prior = problem, JointPrior.resolve(priors, description.terms, basis)
         description.notes += point_out_wild_values(predictors)
         self._maxima: dict[bool, MaximumEstimates] = {}
+        self._pymc = ModelHandle()
         if self._prior.jeffreys:
             problem.require_penalty("Jeffreys' prior")
 
@@ -81,8 +88,10 @@ class Design(Displayed):
         random_seed: int | None = None,
         fallback: bool = True,
         progress: bool | None = None,
+        *,
+        sampler: Literal["auto", "pymc"] = "auto",
     ) -> Fit:
-        """Compute the posterior.
+        """Compute the posterior, with whatever was added to `pymc_model`.
 
         Parameters
         ----------
@@ -100,6 +109,9 @@ class Design(Displayed):
             a ModelError instead.
         progress : bool, optional
             Whether to show a progress bar. By default it shows in a terminal or notebook.
+        sampler : {"auto", "pymc"}, default "auto"
+            "pymc" runs `pm.sample` on `pymc_model`. "auto" does so if that model has been added
+            to, and otherwise takes a faster way to the same posterior.
 
         Returns
         -------
@@ -107,6 +119,7 @@ class Design(Displayed):
             The posterior, with maximum likelihood beside it.
         """
         require_choice("method", method, METHODS)
+        require_choice("sampler", sampler, SAMPLERS)
         require_count("draws", draws)
         require_count("chains", chains)
         require_flag("fallback", fallback)
@@ -114,20 +127,43 @@ class Design(Displayed):
             require_flag("progress", progress)
         seed = definite_seed(random_seed)
 
-        mle, posterior = self._mle(), self._problem.posterior(self._prior)
-        for message, kind in mle.warnings(for_posterior=True):
-            if kind is not SeparationWarning or mle.description.infinity_concerns_posterior:
-                warn(message, kind)
+        extended = self._pymc.extension() is not None
+        if method != "nuts" and extended:
+            raise ModelError(
+                f'method="{method}" would ignore how this model was extended in PyMC. Leave '
+                "`method` out, to sample it by NUTS."
+            )
+        if method != "nuts" and sampler == "pymc":
+            raise ModelError(f'sampler="pymc" runs NUTS, so it cannot go with method="{method}".')
+
+        posterior = self._problem.posterior(self._prior)
+        self._warn_for_posterior()
+        pymc = None
+        if extended or sampler == "pymc":
+            pymc = self.pymc_model, self._pymc.extension()
         sample = sample_posterior(
-            posterior, method, int(draws), int(chains), seed, fallback, progress
+            posterior, method, int(draws), int(chains), seed, fallback, progress, pymc
         )
-        if failures(sample.checks) and not sample.fallback:
-            warn(failures(sample.checks), ConvergenceWarning)
-        mode = posterior.theta(posterior.mode.point)[0][: len(self.terms)]
-        firth = self._mle(firth=True) if self._prior.jeffreys else None
-        provenance = {"random_seed": seed, "versions": versions()}
-        estimates = PosteriorEstimates(self._prior, sample, mode, mle, firth, provenance)
-        return RESULT_CLASSES[self._name][0](estimates)
+        return self._fit_of(sample, posterior, seed)
+
+    def fit_from(self, idata: Any) -> Fit:
+        """Make a result from draws that you sampled in a PyMC model of your own.
+
+        Parameters
+        ----------
+        idata : InferenceData or DataTree
+            What `pm.sample` returned. Its posterior must have `coef`: the coefficients on the log
+            scale, in the order of `terms`. Its other variables join the summary.
+
+        Returns
+        -------
+        Fit
+            It says that the model was extended, and refuses the analyses that need its priors.
+        """
+        posterior = self._problem.posterior(self._prior.replaced(None))
+        sample = read_trace(idata, posterior, Extension([], own_model=True))
+        self._warn_for_posterior()
+        return self._fit_of(sample, posterior, seed=0)
 
     def fit_mle(self, firth: bool = False) -> MaximumLikelihood:
         """Estimate by maximum likelihood. The priors play no part.
@@ -146,6 +182,8 @@ class Design(Displayed):
         estimates = self._mle(bool(firth))
         for message, kind in estimates.warnings():
             warn(message, kind)
+        if self._pymc.altered:
+            warn("Maximum likelihood ignores how this model was extended in PyMC. fit() does not.")
         return RESULT_CLASSES[self._name][1](estimates)
 
     def prior_predictive_check(self, *, random_seed: int | None = None) -> pd.DataFrame:
@@ -161,14 +199,29 @@ class Design(Displayed):
         DataFrame
             Each `observed` count, with the median and limits of the simulated ones.
         """
+        if self._pymc.altered:
+            raise ModelError(refusal("A prior predictive check"))
         return predictive.check_prior(self._problem, self._prior, random_seed)
 
-    @cached_property
+    @property
     def pymc_model(self) -> Any:
-        """The `pm.Model`. Its `coef` has a `term` dimension; the likelihood is a Potential."""
-        from bayesepi.inference.pymc_model import build_model
+        """The `pm.Model`, with `coef` by `term`. `fit()` samples whatever is added to it."""
+        if self._pymc.model is None:
+            from bayesepi.inference.pymc_model import build_model
 
-        return build_model(self._problem.posterior(self._prior).likelihood, self._prior)
+            self._pymc.hold(build_model(self._problem.posterior(self._prior)))
+        return self._pymc.model
+
+    @pymc_model.setter
+    def pymc_model(self, model: Any) -> None:
+        if "coef" not in getattr(model, "named_vars", ()):
+            raise ModelError("`pymc_model` must be a pm.Model that has the variable `coef`.")
+        if model is not self.pymc_model:
+            self._pymc.replace(model)
+
+    @pymc_model.deleter
+    def pymc_model(self) -> None:
+        self._pymc = ModelHandle()
 
     def pymc_log_likelihood(self, coef: Any) -> Any:
         """The log-likelihood as a PyTensor expression, for a PyMC model of your own.
@@ -191,8 +244,28 @@ class Design(Displayed):
             )
         return log_likelihood(self._problem.calibrated, self._prior, coef)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "pymc_model"}
+    def _warn_for_posterior(self) -> None:
+        mle = self._mle()
+        for message, kind in mle.warnings(for_posterior=True):
+            if kind is not SeparationWarning or mle.description.infinity_concerns_posterior:
+                warn(message, kind)
+
+    def _fit_of(self, sample: Sample, posterior: Posterior, seed: int) -> Fit:
+        if failures(sample.checks) and not sample.fallback:
+            warn(failures(sample.checks), ConvergenceWarning)
+        mle, prior, count = self._mle(), posterior.prior, len(self.terms)
+        if sample.extension is not None and sample.extension.alters:
+            mode = np.full(count, np.nan)
+            influence = prior_check.not_assessed("It would ignore how the model was extended.")
+        else:
+            mode = posterior.theta(posterior.mode.point)[0][:count]
+            influence = check_priors(mle.description, posterior, mle.maximum)
+        # These describe the result, and are no reason for a warning or for another sampler.
+        sample.checks += [influence, check_limits(mle.description, prior, sample)]
+        firth = self._mle(firth=True) if prior.jeffreys else None
+        provenance = {"random_seed": seed, "versions": versions()}
+        estimates = PosteriorEstimates(prior, sample, mode, mle, firth, provenance)
+        return RESULT_CLASSES[self._name][0](estimates)
 
     def _mle(self, firth: bool = False) -> MaximumEstimates:
         if firth not in self._maxima:
@@ -206,13 +279,14 @@ class Design(Displayed):
             priors.append(f"each set's intercept: {self._prior.nuisance}, at that set's means")
         if self._prior.name:
             priors.append(f"The terms are {', '.join(self.terms)}.")
+        notes = [*description.notes, "Nothing is fitted yet: call fit() or fit_mle()."]
+        if extension := self._pymc.extension():
+            notes.insert(-1, extension.sentence)
         return [
             description.heading(above_attrition=True),
             *description.data_sections(),
             Section("Priors, on the log scale", priors),
-            Section(
-                "Notes", [*description.notes, "Nothing is fitted yet: call fit() or fit_mle()."]
-            ),
+            Section("Notes", notes),
         ]
 
 

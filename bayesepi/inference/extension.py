@@ -9,6 +9,8 @@ import numpy as np
 
 from bayesepi.arrays import Array
 from bayesepi.errors import listing
+from bayesepi.inference.joint_prior import JointPrior
+from bayesepi.inference.terms import coefficient_matrix
 
 # A variable with more elements than this would swamp a summary. It stays in `idata`.
 _MOST_ROWS = 50
@@ -37,12 +39,6 @@ class Extension:
         words = f"The model was extended in PyMC with {listing(self.added, 8) or 'changes'}."
         return words + " Maximum likelihood is that of the design alone." * self.alters
 
-    def refusal(self, what: str) -> str:
-        return (
-            f"{what} would ignore how this model was extended in PyMC, so it is not available. "
-            "Work from `idata` with PyMC or ArviZ, or fit the model without the extension."
-        )
-
     def elements(self, most: float = _MOST_ROWS) -> dict[str, Array]:
         """Chains by draws for each number in the new variables, by a name such as `shift[a]`."""
         return {
@@ -52,16 +48,28 @@ class Extension:
             for label, values in self._flattened(name)
         }
 
-    @property
-    def too_large(self) -> list[str]:
-        return [name for name, draws in self.draws.items() if draws[0, 0].size > _MOST_ROWS]
-
     def _flattened(self, name: str) -> Iterator[tuple[str, Array]]:
         draws = self.draws[name].astype(float)
         places = product(*(self.coords[dim] for dim in self.dims[name]))
         columns = np.moveaxis(draws.reshape(*draws.shape[:2], -1), 2, 0)
         for place, values in zip(places, columns, strict=True):
             yield name + (f"[{', '.join(map(str, place))}]" if place else ""), values
+
+
+def variable_names(prior: JointPrior) -> list[str]:
+    """A prior that is on a coefficient at the centre of other columns is marked as centred."""
+    centred = (prior.matrix != coefficient_matrix(prior.terms)).any(axis=1)
+    return [
+        ("centred_" if flag else "coef_") + term.name.replace("/", " over ")
+        for term, flag in zip(prior.terms, centred, strict=True)
+    ]
+
+
+def refusal(what: str) -> str:
+    return (
+        f"{what} would ignore how this model was extended in PyMC, so it is not available. Work "
+        "from the fit's `idata` with PyMC or ArviZ, or make the model again without the extension."
+    )
 
 
 class ModelHandle:
@@ -86,8 +94,7 @@ class ModelHandle:
 
     def replace(self, model: Any) -> None:
         """Take another in its place, such as the result of `pm.do`."""
-        self._replaced |= model is not self._model
-        self._model = model
+        self._model, self._replaced = model, True
 
     def extension(self) -> Extension | None:
         if (model := self.model) is None:
@@ -97,6 +104,10 @@ class ModelHandle:
             return None
         active = {variable.name for variable in (*model.basic_RVs, *model.potentials)}
         return Extension(added, alters=self._replaced or not active.isdisjoint(added))
+
+    @property
+    def altered(self) -> bool:
+        return (extension := self.extension()) is not None and extension.alters
 
     def __getstate__(self) -> dict[str, Any]:
         """A model as it was built can be built again. Plain pickle cannot take any other."""

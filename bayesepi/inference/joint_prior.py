@@ -1,5 +1,6 @@
 """The prior of a whole model: what the user asked for, and the defaults for the rest."""
 
+import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -8,6 +9,7 @@ import numpy as np
 
 from bayesepi.arrays import Array
 from bayesepi.errors import ModelError, suggestion
+from bayesepi.formula.naming import match_term
 from bayesepi.inference.basis import Basis
 from bayesepi.inference.defaults import correlation_note, default_prior, describe_defaults
 from bayesepi.inference.priors import Prior, density_of, is_proper
@@ -249,9 +251,13 @@ def _require_sd_prior(name: str, prior: Prior | None) -> None:
 def _by_term(priors: Mapping[str, Prior | str], names: list[str]) -> dict[str, Prior]:
     """A factor's name stands for all its levels, unless a level has a prior of its own."""
     chosen: dict[str, Prior] = {}
+    factors: dict[str, list[str]] = {}
+    for name in names:
+        # The factor ends at the first bracket that is not inside a call, as that of `knots` is.
+        if "]:" not in name and (level := re.fullmatch(r"([^\[]*\(.*\)(?=\[)|[^\[]+)\[.*\]", name)):
+            factors.setdefault(level[1], []).append(name)
     for key, prior in priors.items():
-        levels = [name for name in names if name.startswith(f"{key}[") and "]:" not in name]
-        if key not in names and not levels:
+        if (found := match_term(key, dict.fromkeys([*names, *factors]))) is None:
             raise ModelError(
                 f"`priors` names `{key}`, which is not a term. {suggestion(key, names)}"
             )
@@ -262,5 +268,9 @@ def _by_term(priors: Mapping[str, Prior | str], names: list[str]) -> dict[str, P
                 f'The prior for `{key}` must be a be.Prior or "flat", not {prior!r}. Jeffreys\' '
                 'prior covers all terms at once: priors="jeffreys".'
             )
-        chosen = {**chosen, key: prior} if key in names else dict.fromkeys(levels, prior) | chosen
+        chosen = (
+            {**chosen, found: prior}
+            if found in names
+            else dict.fromkeys(factors[found], prior) | chosen
+        )
     return chosen

@@ -13,27 +13,31 @@ _LIMITS = (0.025, 0.975)
 _LARGEST_ERROR, _AIM = 0.15, 0.07
 
 
-def quantile_errors(values: Array, levels: Sequence[float], ess: Array | float) -> Array:
-    """The standard error of each quantile: levels by columns of `values`.
+def rank_bands(levels: Sequence[float], ess: float) -> tuple[Array, Array, Array]:
+    """Levels on each side of these, and what turns the gap between their quantiles into an error.
 
     A quantile's rank is as uncertain as a share is, which the draws around it turn into a value.
     """
-    sizes = np.broadcast_to(np.nan_to_num(ess, nan=len(values)), values.shape[1:])
-    level, errors = np.array(levels), np.empty((len(levels), values.shape[1]))
-    for place, size in enumerate(np.clip(sizes, 1, len(values))):
-        reach = 1.5 * np.sqrt(level * (1 - level) / size)
-        ranks = np.clip([level - reach, level + reach], 0, 1)
-        with np.errstate(invalid="ignore"):
-            low, high = np.quantile(values[:, place], ranks)
-            errors[:, place] = (high - low) * reach / 1.5 / (ranks[1] - ranks[0])
-    return errors
+    level = np.array(levels)
+    error = np.sqrt(level * (1 - level) / max(ess, 1))
+    low, high = np.clip([level - 1.5 * error, level + 1.5 * error], 0, 1)
+    return low, high, error / (high - low)
+
+
+def quantile_errors(values: Array, levels: Sequence[float], ess: float) -> Array:
+    """The standard error of each quantile: levels by columns of `values`."""
+    low, high, per_width = rank_bands(levels, len(values) if np.isnan(ess) else ess)
+    with np.errstate(invalid="ignore"):
+        below, above = np.quantile(values, [low, high], axis=0)
+        return (above - below) * per_width[:, None]
 
 
 def check_limits(names: Sequence[str], values: Array, ess: Array | float, draws: int) -> Check:
     """`values` are on the log scale, per category or SD. `draws` is the number in each chain."""
     if len(values) < 2 or not len(names):
         return Check(NAME, NOT_ASSESSED, np.nan, "There are no limits from draws to assess.")
-    errors = np.nan_to_num(quantile_errors(values, _LIMITS, ess), posinf=0)
+    sizes = enumerate(np.broadcast_to(ess, len(names)))
+    errors = np.hstack([quantile_errors(values[:, [p]], _LIMITS, size) for p, size in sizes])
     side, place = np.unravel_index(errors.argmax(), errors.shape)
     if (worst := float(errors.max())) <= _LARGEST_ERROR:
         words = "There are enough draws for the 95% limits, to the digits that are printed."

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesepi.arrays import Array
 from bayesepi.inference.compat import Apply, DifferentiableOp, numba_funcify, pm, pt, pytensor
+from bayesepi.inference.extension import variable_names
 from bayesepi.inference.joint_prior import JointPrior
 from bayesepi.inference.posterior import Posterior
 from bayesepi.inference.priors import Prior
@@ -69,14 +70,15 @@ def log_likelihood(likelihood: Likelihood, prior: JointPrior, coef: Any) -> Any:
     return LogLikelihood(likelihood)(theta)[0]
 
 
-def build_model(likelihood: Likelihood, prior: JointPrior) -> Any:
+def build_model(posterior: Posterior) -> Any:
+    likelihood, prior = posterior.likelihood, posterior.prior
     names = [term.name for term in prior.terms]
     to_coef, to_theta = coefficient_matrix(prior.terms), np.linalg.inv(prior.matrix)
     with pm.Model(coords={"term": names}, model=None) as model:
         if _is_one_variable(prior):
             theta = _times(to_theta, _variable("coef", prior.priors, dims="term"))
         else:
-            pairs = zip(_variable_names(prior), prior.priors, strict=True)
+            pairs = zip(variable_names(prior), prior.priors, strict=True)
             theta = _times(to_theta, pt.stack([_variable(name, [each]) for name, each in pairs]))
             pm.Deterministic("coef", _times(to_coef, theta), dims="term")
         if likelihood.nuisance:
@@ -100,21 +102,12 @@ def variable_values(posterior: Posterior, theta: Array) -> dict[str, Array]:
     coordinates = head @ prior.matrix.T
     if _is_one_variable(prior):
         return {"coef": coordinates, "set_intercept": rest}
-    return {**dict(zip(_variable_names(prior), coordinates.T, strict=True)), "set_intercept": rest}
+    return {**dict(zip(variable_names(prior), coordinates.T, strict=True)), "set_intercept": rest}
 
 
 def _is_one_variable(prior: JointPrior) -> bool:
     families = {(each.distribution, *each.parameters) for each in prior.priors}
     return len(families) == 1 and np.array_equal(prior.matrix, coefficient_matrix(prior.terms))
-
-
-def _variable_names(prior: JointPrior) -> list[str]:
-    """A prior that is on a coefficient at the centre of other columns is marked as centred."""
-    centred = (prior.matrix != coefficient_matrix(prior.terms)).any(axis=1)
-    return [
-        ("centred_" if flag else "coef_") + term.name.replace("/", " over ")
-        for term, flag in zip(prior.terms, centred, strict=True)
-    ]
 
 
 def _variable(name: str, priors: list[Prior], **shape: Any) -> Any:

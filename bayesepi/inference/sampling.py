@@ -3,12 +3,13 @@
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from bayesepi.errors import FallbackWarning, ModelError, warn
 from bayesepi.inference import checks, nuts
-from bayesepi.inference.extension import ModelHandle
+from bayesepi.inference.extension import Extension
 from bayesepi.inference.laplace import run_laplace, run_map
 from bayesepi.inference.posterior import Posterior
 from bayesepi.inference.sample import Sample
@@ -29,9 +30,9 @@ def sample_posterior(
     seed: int,
     fallback: bool,
     progress: bool | None,
-    pymc: ModelHandle | None = None,
+    pymc: tuple[Any, Extension | None] | None = None,
 ) -> Sample:
-    """With `pymc`, that model is sampled by `pm.sample`."""
+    """`pymc` is a model for `pm.sample`, with what was added to it."""
     if not posterior.centre.evaluation.finite:
         raise ModelError(
             "The posterior density is zero where the search starts. Check that each prior allows "
@@ -40,13 +41,13 @@ def sample_posterior(
     if method == "map":
         return run_map(posterior)
     *nuts_seeds, laplace_seed = np.random.SeedSequence(seed).generate_state(3).tolist()
-    reason, extension = "", pymc and pymc.extension()
+    reason, extension = "", pymc[1] if pymc else None
     if method == "nuts":
         run: Callable[..., Sample] = partial(nuts.run_nuts, posterior)
         if pymc is not None:
             from bayesepi.inference.pymc_sampling import run_pymc
 
-            run = partial(run_pymc, pymc.model, extension, posterior)
+            run = partial(run_pymc, *pymc, posterior)
         tunings = nuts.PYMC_STEPS if pymc else nuts.first_tuning(posterior), nuts.SHORT_STEPS
         last, reason = _first_sound(
             partial(run, draws, chains, own_seed, tuning, progress)

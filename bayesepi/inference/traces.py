@@ -8,7 +8,7 @@ import numpy as np
 from bayesepi.arrays import Array
 from bayesepi.errors import ModelError, listing
 from bayesepi.inference import checks
-from bayesepi.inference.extension import Extension
+from bayesepi.inference.extension import Extension, variable_names
 from bayesepi.inference.posterior import Posterior
 from bayesepi.inference.sample import Sample
 from bayesepi.inference.terms import coefficient_matrix
@@ -20,7 +20,7 @@ _MOST_CHECKED = 2000
 
 
 def read_trace(
-    trace: Any, posterior: Posterior, extension: Extension | None, settings: str, thin: int = 1
+    trace: Any, posterior: Posterior, extension: Extension | None, settings: str = "", thin: int = 1
 ) -> Sample:
     """`trace` is an InferenceData, a DataTree, or the Dataset of a posterior."""
     draws, stats = _groups(trace)
@@ -38,7 +38,9 @@ def read_trace(
     r_hat, ess = checks.r_hat(coef), checks.effective_size(coef)
     all_r_hat, all_ess = r_hat, ess
     if extension is not None:
-        extension = _with_draws(extension, draws)
+        extension = _with_draws(
+            extension, draws, {"coef", "set_intercept", *variable_names(posterior.prior)}
+        )
         # A number that never changes has no R-hat, and is no sign of trouble.
         moving = {
             name: values
@@ -57,6 +59,7 @@ def read_trace(
         flat = theta.reshape(density.size, -1)
         fitted = np.array([posterior.objective(each).value for each in flat])
         density = (fitted + posterior.prior.log_density(flat)).reshape(density.shape)
+    settings = settings or f"{len(coef)} chains of {coef.shape[1]:,} draws, supplied by the user"
     method = "nuts" if "diverging" in stats else "supplied"
     return Sample(
         method, theta, density, verdicts, stats, settings, r_hat=r_hat, ess=ess, extension=extension
@@ -109,12 +112,12 @@ def _coefficients(draws: Any, posterior: Posterior) -> Array:
     return values
 
 
-def _with_draws(extension: Extension, draws: Any) -> Extension:
+def _with_draws(extension: Extension, draws: Any, ours: set[str]) -> Extension:
     wanted = [
         name
         for name, variable in draws.data_vars.items()
         if (name in extension.added or extension.own_model)
-        and name != "coef"
+        and name not in ours
         and not name.endswith("__")  # PyMC's own unbounded copies.
         and {"chain", "draw"} <= set(variable.dims)
         and variable.dtype.kind in "fiub"

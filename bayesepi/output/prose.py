@@ -18,7 +18,7 @@ def headline(result: Estimates) -> list[str]:
         if not np.isfinite(row.get("coef", 0.0)):
             sentences.append(f"{subject} has no finite maximum-likelihood estimate.")
             continue
-        estimate, lower, upper = map(number, row.iloc[:3])
+        estimate, lower, upper = (number(x, result.errors.get(x, 0)) for x in row.iloc[:3])
         interval = (
             f"95% {result.interval_kind} interval {lower} to {upper}" if lower else "no interval"
         )
@@ -48,6 +48,8 @@ def methods(result: Estimates, analysed: pd.Series) -> str:
         )
     if isinstance(result, PosteriorEstimates) and result.sample.fallback:
         sentences.append(result.sample.fallback)
+    if isinstance(result, PosteriorEstimates) and result.sample.extension:
+        sentences.append(result.sample.extension.sentence)
     return " ".join(sentences)
 
 
@@ -60,7 +62,7 @@ def _likelihood_methods(result: Estimates) -> str:
 
 
 def _posterior_methods(fit: PosteriorEstimates) -> str:
-    priors = fit.prior.describe()
+    priors = fit.prior_words()
     shown = [name for name in fit.description.focus if name in priors] or list(priors)[:3]
     prior_words = "; ".join(
         f"for {name if name == 'all terms' else f'`{name}`'}, {priors[name]}" for name in shown

@@ -5,7 +5,7 @@ added needs a default. One that is renamed or removed needs an upgrade and a new
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from bayesepi.inference.extension import Extension
 from bayesepi.inference.priors import Prior
 from bayesepi.inference.sample import Sample
 from bayesepi.inference.terms import Term
-from bayesepi.tables.display import NotedFrame, flattened, noted
+from bayesepi.tables.display import NotedFrame, errors_of, flattened, noted
 
 Fields = dict[str, Any]
 #: Takes the fields as they were stored, and gives the record's name and fields of today.
@@ -108,6 +108,7 @@ def _encode_table(table: pd.DataFrame) -> dict[str, Any]:
         "rows": len(flat),
         "index": index,
         "notes": list(table.notes) if isinstance(table, NotedFrame) else None,
+        "errors": list(errors_of(table).items()),
     }
 
 
@@ -117,8 +118,9 @@ def _decode_table(
     rows: int,
     index: list[str],
     notes: list[str] | None,
+    errors: Sequence[tuple[float, float]] = (),
 ) -> pd.DataFrame:
     table = pd.DataFrame(columns, index=pd.RangeIndex(rows))
     table = table.astype({name: pd.CategoricalDtype(order) for name, order in levels.items()})
     table = table.set_index(index) if index else table
-    return table if notes is None else noted(table, notes)
+    return table if notes is None else noted(table, notes, dict(errors))

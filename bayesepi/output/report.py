@@ -122,9 +122,10 @@ def _data(result: Estimates, mask_below: int | None) -> list[Part]:
 
 
 def _posterior_chapters(fit: PosteriorEstimates, mask_below: int | None) -> Iterator[Chapter]:
-    words = pd.Series(fit.prior.describe(), name="prior, on the log scale").rename_axis("term")
+    words = pd.Series(fit.prior_words(), name="prior, on the log scale").rename_axis("term")
+    notes = [note] if not fit.altered and (note := fit.prior.note) else []
     densities = picture_parts("Prior and posterior", partial(priors.prior_posterior, fit))
-    yield "Priors", [Section("", table=words.to_frame()), *densities]
+    yield "Priors", [Section("", notes, words.to_frame()), *densities]
 
     parts: list[Part] = [table_part("", partial(prior_sensitivity, fit), fit)]
     parts += picture_parts(

@@ -101,7 +101,7 @@ def _run_standard_analyses(fit: PosteriorEstimates, own: Iterable[Callable[[], o
     standard: list[Callable[..., object]] = [prior_sensitivity, tipping_point, power_scaling]
     standard += [predictive_check, partial(predictive_check, kind="prior")]
     standard.append(partial(compare_with_mle, prob=0.95))
-    if fit.prior.jeffreys:
+    if fit.prior.jeffreys and not fit.altered:
         places = map(fit.description.place, fit.description.focus)
         standard += [partial(jeffreys_slice, place=place) for place in places]
     problem = fit.problem

@@ -43,7 +43,7 @@ class Fit(Result[PosteriorEstimates]):
 
     @property
     def method(self) -> str:
-        """What really ran: "nuts", "laplace" or "map"."""
+        """What ran: "nuts", "laplace" or "map", or "supplied" for another sampler's draws."""
         return self._estimates.method
 
     @property
@@ -69,6 +69,7 @@ class Fit(Result[PosteriorEstimates]):
     @property
     def mode(self) -> pd.Series:
         """The posterior mode of the coefficients, on the log scale."""
+        self._estimates.require_unaltered("The mode")
         description = self._estimates.description
         return pd.Series(description.to_coef @ self._estimates.mode, description.names, name="mode")
 
@@ -131,7 +132,9 @@ class Fit(Result[PosteriorEstimates]):
         DataFrame
             One row, with the columns of the summary.
         """
-        return noted(self._estimates.contrast(weights, prob, threshold), [self._estimates.caveat])
+        estimates = self._estimates
+        table = estimates.contrast(weights, prob, threshold)
+        return noted(table, [estimates.caveat], estimates.errors)
 
     def compare_with_mle(self, prob: float = 0.95) -> pd.DataFrame:
         """The posterior with Wald and profile limits.

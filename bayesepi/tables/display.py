@@ -4,7 +4,7 @@ import html
 import numbers
 import re
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -21,8 +21,11 @@ class NotedFrame(pd.DataFrame):
     They survive `round`, `head` and the like.
     """
 
-    _metadata: ClassVar[list[str]] = ["notes"]
+    _metadata: ClassVar[list[str]] = ["notes", "errors"]
     notes: Sequence[str] = ()
+    #: The Monte Carlo error of each value that came from draws, which limits its printed digits.
+    #: They are found by the value, so that they follow it however the table is rearranged.
+    errors: Mapping[float, float] = {}
 
     @property
     def _constructor(self) -> type["NotedFrame"]:
@@ -46,10 +49,17 @@ class ResultTable(NotedFrame):
         return as_html([Section("", self.notes, self)])
 
 
-def noted(frame: pd.DataFrame, notes: Iterable[str | None]) -> ResultTable:
+def noted(
+    frame: pd.DataFrame, notes: Iterable[str | None], errors: Mapping[float, float] | None = None
+) -> ResultTable:
     result = ResultTable(frame)
     result.notes = [note for note in notes if note]
+    result.errors = {**errors_of(frame), **(errors or {})}
     return result
+
+
+def errors_of(frame: pd.DataFrame) -> Mapping[float, float]:
+    return frame.errors if isinstance(frame, NotedFrame) else {}
 
 
 def notes_of(frame: pd.DataFrame) -> list[str]:
@@ -76,8 +86,21 @@ class Displayed:
         return as_html(self._sections())
 
 
-def number(value: float) -> str:
-    """Three significant digits, which is as far as a ratio from draws can be trusted."""
+def number(value: float, error: float = 0.0) -> str:
+    """Three significant digits as a rule, and none beyond the first of a Monte Carlo `error`."""
+    usual = _usual_digits(value)
+    if not (0 < error < np.inf and 0 < abs(value) < np.inf):
+        return usual
+    first = int(np.floor(np.log10(abs(value))))
+    last = min(int(np.floor(np.log10(error))), first)
+    if "e" in usual:
+        return f"{value:.{min(2, first - last)}e}"
+    if last <= -len(usual.partition(".")[2]):
+        return usual
+    return f"{round(value, -last):,.{max(-last, 0)}f}"
+
+
+def _usual_digits(value: float) -> str:
     size = abs(value)
     if not np.isfinite(value):
         return "" if np.isnan(value) else str(float(value))
@@ -107,8 +130,9 @@ def formatted(frame: pd.DataFrame, every_row: bool) -> pd.DataFrame:
     if len(flat) > _MOST_ROWS and not every_row:
         head, tail = formatted(frame[:20], True), formatted(frame[-20:], True)
         return pd.concat([head, head[:1].map(lambda _: "..."), tail])
+    errors = errors_of(frame)
     return pd.DataFrame(
-        {name: [_cell(str(name), v) for v in flat[name].astype(object)] for name in flat}
+        {name: [_cell(str(name), v, errors) for v in flat[name].astype(object)] for name in flat}
     )
 
 
@@ -117,7 +141,7 @@ def flattened(frame: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(frame).reset_index(drop=not any(frame.index.names))
 
 
-def _cell(column: str, value: Any) -> str:
+def _cell(column: str, value: Any, errors: Mapping[float, float]) -> str:
     if pd.isna(value):
         return ""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -126,7 +150,9 @@ def _cell(column: str, value: Any) -> str:
         return probability(float(value))
     if column in _NEEDS_DECIMALS:
         return f"{value:.{_NEEDS_DECIMALS[column]}f}"
-    return f"{value:,.0f}" if isinstance(value, numbers.Integral) else number(float(value))
+    if isinstance(value, numbers.Integral):
+        return f"{value:,.0f}"
+    return number(float(value), errors.get(float(value), 0.0))
 
 
 def as_text(sections: Iterable[Section], every_row: bool = False) -> str:

@@ -23,15 +23,18 @@ def diagnostics(
 ) -> Figure:
     fit.require_draws("This plot")
     description, (chains, length) = fit.description, fit.sample.theta.shape[:2]
-    worst = fit.summary()["ess"][description.names].sort_values(kind="stable").index
+    draws = fit.draws.assign(**{name: values.ravel() for name, values in fit.added().items()})
+    worst = fit.summary()["ess"][draws.columns].dropna().sort_values(kind="stable").index
+    worst = worst if len(worst) else draws.columns
     default = dict.fromkeys([*(name for name in description.focus[:2] if name in worst), *worst])
-    names = description.chosen_terms(terms, list(default)[:4])
+    asked = [terms] if isinstance(terms, str) else terms or list(default)[:4]
+    names = [n if n in draws else description.chosen_terms(n, [])[0] for n in asked]
     figure, grid = new_figure(
         0.7 + 1.4 * len(names), fit.caveat, len(names), 2, width_ratios=[2, 1], sharex="col", ax=ax
     )
     diverging = fit.sample.stats.get("diverging", np.zeros((chains, length), dtype=bool))
     for (trace, rank), name in zip(grid, names, strict=True):
-        values = fit.draws[name].to_numpy()
+        values = draws[name].to_numpy()
         ranks = (values.argsort().argsort() / len(values)).reshape(chains, length)
         for chain, path in enumerate(values.reshape(chains, length)):
             colour = COLOURS[chain % len(COLOURS)]

@@ -67,6 +67,8 @@ def _prior_density(
     from scipy.stats import gaussian_kde
 
     prior = fit.prior
+    if fit.altered:
+        return np.full(len(points), np.nan), "Prior not drawn: the model was extended"
     if prior.jeffreys:
         try:
             grid, curve = jeffreys_slice(fit, place)

@@ -1,0 +1,49 @@
+"""The checks of a posterior that concern its priors and its limits, rather than its sampler."""
+
+import numpy as np
+
+from bayesepi.arrays import Array
+from bayesepi.core.description import Description
+from bayesepi.core.maximum import Maximum
+from bayesepi.core.quantities import Link
+from bayesepi.inference import monte_carlo, prior_check
+from bayesepi.inference.checks import Check
+from bayesepi.inference.joint_prior import JointPrior
+from bayesepi.inference.posterior import Posterior
+from bayesepi.inference.sample import Sample
+
+
+def check_priors(description: Description, posterior: Posterior, maximum: Maximum) -> Check:
+    count, infinite = len(description.terms), maximum.signs != 0
+    if not posterior.mode.converged or not (maximum.converged or infinite.any()):
+        return prior_check.not_assessed("It needs the mode and the maximum, and one was not found.")
+    point = posterior.theta(posterior.mode.point)[0]
+    mode, score = point[:count], posterior.likelihood.evaluate(point).gradient[:count]
+    if infinite.any():
+        # Durations and shares follow from the terms, and have no slope at an infinite estimate.
+        names, slopes = description.linear_names, description.linear
+        shift = np.where(infinite, np.nan, slopes @ (mode - maximum.theta))
+    else:
+        names, _, link = description.quantities()
+        shift, slopes = _shift_and_slopes(link, maximum.theta, mode)
+    reported = prior_check.Reported(names, np.isin(names, description.focus), shift, slopes)
+    return prior_check.check_priors(posterior.prior, reported, maximum.covariance, score, mode)
+
+
+def check_limits(description: Description, prior: JointPrior, sample: Sample) -> Check:
+    """Only ratios are assessed. An intercept may be very far from the data."""
+    count = len(description.terms)
+    places = [place for place, term in enumerate(description.terms) if term.scale == "ratio"]
+    values = sample.flat[:, :count] @ description.to_coef[places].T * prior.steps[places]
+    ess = np.nan if sample.ess is None else sample.ess[places]
+    names = description.names[places].tolist()
+    return monte_carlo.check_limits(names, values, ess, sample.theta.shape[1])
+
+
+def _shift_and_slopes(link: Link, start: Array, end: Array) -> tuple[Array, Array]:
+    steps = 1e-5 * np.eye(len(start))
+    with np.errstate(all="ignore"):
+        shift = np.diff(link(np.array([start, end])), axis=0)[0]
+        slopes = (link(start + steps) - link(start - steps)).T / 2e-5
+    known = np.isfinite(shift) & np.isfinite(slopes).all(axis=1)
+    return np.where(known, shift, 0), np.where(known[:, None], slopes, 0)
