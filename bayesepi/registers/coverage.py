@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesepi.errors import count_of, warn
+from bayesepi.errors import count_of, listing, warn
 from bayesepi.registers.clock import Clock
 from bayesepi.registers.database import Database
 from bayesepi.registers.stretches import Calendar, Stretch
@@ -98,11 +98,20 @@ class Coverage:
                 found = int(calendar.count(*stretch))
                 period = self._period(stretch.first, stretch.end - self.step)
                 warn(
-                    f"The {self.role} have {f'only {found:,}' if found else 'no'} rows {period}, "
+                    f"The {self.role} have {f'only {found:,}' if found else 'no'} rows {period}"
+                    f"{self._whole_years(stretch)}, "
                     f"where the times around it suggest {expected:,.0f} or more.{reach} Records "
                     "that are missing count as none. Check that every file was delivered and "
                     "read, or leave that time out of the study."
                 )
+
+    def _whole_years(self, stretch: Stretch) -> str:
+        if not self.clock.dated:
+            return ""
+        edges = np.array([stretch.first - 32, stretch.end + 31]).astype("datetime64[D]")
+        first, end = edges.astype("datetime64[Y]").astype("int64") + 1970
+        years = range(first + 1, end)
+        return f" (the year{'s' * (len(years) > 1)} {listing(years, quote='')})" if years else ""
 
     def _has_more(self, side: Stretch, stretch: Stretch) -> bool:
         """Whether many people account for the difference, and not a few with many records each."""

@@ -19,8 +19,10 @@ class Matcher:
     def __init__(self, codes: Codes, stored: Sequence[str], numeric: bool) -> None:
         self.codes, self.stored, self.numeric = codes, stored, numeric
         words = [code.strip() for code in stored]
-        if all(re.fullmatch(r"[1-9]\d{3,}\.0", word) for word in words if word.endswith(".0")):
-            words = [word.removesuffix(".0") for word in words]  # ids once held beside blanks
+        # Whole numbers gain ".0" beside a blank. An ICD-9 code has three digits before its dot.
+        dotted = [word for word in words if "." in word]
+        if all(map(_WHOLE.fullmatch, dotted)) and any(len(word) != 5 for word in dotted):
+            words = [word.removesuffix(".0") for word in words]
         self.by_number: dict[float, list[int]] = defaultdict(list)
         for place, word in enumerate(words):
             if whole := _WHOLE.fullmatch(word):

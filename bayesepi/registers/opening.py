@@ -1,6 +1,7 @@
 """Opening a builder's input, each file in the way that suits its format and size."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -76,10 +77,8 @@ def _open_files(delivery: Delivery, needs: Needs | None, database: Database | No
     if database is not None and text > _WORTH_A_BAR:
         database.show = None
     for file in others:
-        options = delivery.options_for(file)
-        large = file.format == "text" and text > STREAM_ABOVE and options.last_row is None
         with naming(file.path):
-            parts.append(_open_file(file, options, needs, database if large else None, delivery))
+            parts.append(_open_file(file, delivery, needs, database, text > STREAM_ABOVE))
     return parts
 
 
@@ -99,11 +98,13 @@ def _text_size(file: DataFile) -> int:
 
 def _open_file(
     file: DataFile,
-    options: ReadOptions,
+    delivery: Delivery,
     needs: Needs | None,
     database: Database | None,
-    delivery: Delivery,
+    large: bool,
 ) -> Part:
+    options = delivery.options_for(file)
+
     def choose(names: Sequence[str]) -> Sequence[str]:
         delivery.names.update(names)
         if options.columns is not None:
@@ -113,13 +114,25 @@ def _open_file(
             names = [name for name in names if name in wanted]
         return names if needs is None else needs.among(names, file)
 
-    if database is not None and needs is not None:
-        try:
-            return stage(database, file, options, choose, needs.required[0][1])
-        except DataError:
-            if _text_size(file) > _FITS_IN_MEMORY:
-                raise
-    raw = read_raw(file.path, file.format, replace(options, columns=choose))
+    readers: list[Callable[[], Part]] = [
+        lambda: _read_whole(file, replace(options, columns=choose))
+    ]
+    if database and needs and file.format == "text" and options.last_row is None:
+        key = needs.required[0][1]
+        readers.insert(0 if large else 1, lambda: stage(database, file, options, choose, key))
+    # The whole reader takes odder layouts, but only streaming gets past stray quotes in a note.
+    try:
+        return readers[0]()
+    except DataError as error:
+        fits = _text_size(file) <= _FITS_IN_MEMORY
+        if len(readers) > 1 and (fits if large else "quotation mark" in str(error)):
+            with suppress(DataError):
+                return readers[1]()
+        raise
+
+
+def _read_whole(file: DataFile, options: ReadOptions) -> Part:
+    raw = read_raw(file.path, file.format, options)
     size = len(next(iter(raw.columns.values()), ()))
     for key, value in file.partition.items():
         column = partition_values([value]).take(np.zeros(size, dtype="int64"))

@@ -51,6 +51,7 @@ class Calendar:
             # The deviance, which is largest where a stretch holds the whole fault and no more.
             score = expected - found + found * np.log(np.maximum(found, 1e-9) / expected)
             clear = (found < _THIN * expected) & (expected - found > 4 * np.sqrt(expected + found))
+        score[found == 0] += self.totals[-1]  # An empty stretch has the surest bounds.
         while clear.any():
             best = np.flatnonzero(clear)[np.argmax(score[clear])]
             yield Stretch(first[best], end[best]), float(expected[best])
@@ -103,7 +104,10 @@ class Calendar:
         years = np.round(np.ceil(length / (_YEAR + 1)) * _YEAR)
         before, after = self._like(first, end, -length), self._like(first, end, length)
         # Times that are numbers may be days too, and a shift beyond their range does no harm.
-        seasonal = np.fmin(self._like(first, end, -years), self._like(first, end, years))
+        # Seasons and holidays move by a few days from one year to the next.
+        inner = first + 3 * self.dated, end - 3 * self.dated
+        seasonal = np.fmin(self._like(*inner, -years), self._like(*inner, years))
+        seasonal *= length / (inner[1] - inner[0])
         expected = np.fmin(np.fmin(before, after), seasonal)
         # With nothing to compare on one side, or in another year, the fall must be sudden too.
         sure = np.isfinite(before + after + seasonal)

@@ -229,3 +229,40 @@ DATES = {"entry": "2020-01-01", "exit": ["2020-01-05", "2020-01-10", "9999-12-31
 def test_bad_input_is_refused(change, options, message):
     with pytest.raises((be.DataError, be.ModelError), match=message):
         sample(THREE.assign(**change), **options)
+
+
+@ignore_warnings
+@pytest.mark.parametrize("time_scale", ["calendar", "age", "follow-up"])
+def test_cutting_follow_up_into_periods_changes_nothing(time_scale):
+    cohort = random_cohort(60, 4).query("exit > entry + 1")
+    cohort["day"] = cohort["exit"].where(cohort["event"] == 1)
+    cut = cohort["entry"] + 1
+    periods = pd.concat([cohort.assign(entry=cut), cohort.assign(exit=cut, event=0)])
+    options = {"controls": 99, "history": 3, "time_scale": time_scale}
+    options["birth"] = "born" if time_scale == "age" else None
+    names = ["set", "case", "id", "index_date", "observed_from", "eligible"]
+    whole = sample(cohort, **options)
+    for event in ("event", "day"):
+        table = sample(periods, event=event, **options)
+        pd.testing.assert_frame_equal(table[names], whole[names])
+        assert table.attrs["attrition"] == whole.attrs["attrition"]
+
+
+def test_nobody_is_at_risk_between_periods_or_after_their_event():
+    cohort = pd.DataFrame(
+        [
+            ("away", 0, 4, None),
+            ("away", 8, 30, None),
+            ("early", 0, 6, 5.5),
+            ("early", 8, 30, None),
+            ("late", 0, 30, 20),
+        ],
+        columns=["id", "entry", "exit", "event"],
+    )
+    assert sample(cohort)["id"].tolist() == ["early", "late", "late", "away"]
+
+
+def test_a_case_without_a_control_can_be_listed():
+    with pytest.warns(be.StudyWarning, match="unmatched"):
+        table = sample(THREE.assign(sex=list("fmf")), match="sex")
+    assert table.attrs["unmatched"] == ["b"]
