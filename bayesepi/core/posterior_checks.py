@@ -18,7 +18,11 @@ def check_priors(description: Description, posterior: Posterior, maximum: Maximu
     if not posterior.mode.converged or not (maximum.converged or infinite.any()):
         return prior_check.not_assessed("It needs the mode and the maximum, and one was not found.")
     point = posterior.theta(posterior.mode.point)[0]
-    mode, score = point[:count], posterior.likelihood.evaluate(point).gradient[:count]
+    mode, score = point[:count], posterior.likelihood.evaluate(point).gradient[:count].copy()
+    if sds := [place for place, term in enumerate(description.terms) if term.levels]:
+        # The likelihood sees an SD only through the effects, so its prior's own pull stands in.
+        prior = posterior.prior
+        score[sds] = -(prior.log_densities(prior.matrix @ mode)[1] @ prior.matrix)[sds]
     if infinite.any():
         # Durations and shares follow from the terms, and have no slope at an infinite estimate.
         names, slopes = description.linear_names, description.linear

@@ -44,8 +44,9 @@ def check_priors(
     # pull into the part of every shift that is due to that prior.
     response = reported.slopes @ covariance @ prior.matrix.T / errors[:, None] * finite[:count]
     parts = response * -np.linalg.solve(prior.matrix.T, score)
-    if not finite.all():
-        # A prior that keeps one estimate finite also moves its neighbours, as it should.
+    if not finite.all() or any(term.levels for term in prior.terms):
+        # A prior that keeps one estimate finite also moves its neighbours, as it should. With
+        # group terms, the mode and the maximum are different approximations and differ anyway.
         explained = np.zeros(len(shift)) if prior.name else parts.sum(axis=1)
         shift = np.where(np.abs(explained) < np.abs(shift), explained, shift)
 
@@ -99,12 +100,10 @@ def _blamed(prior: JointPrior, parts: Array) -> str:
         return "Jeffreys' prior" if prior.jeffreys else "The flat prior"
     order = np.argsort(-parts)[:3]
     places = [order[0], *(place for place in order[1:] if parts[place] > parts[order[0]] / 3)]
-    phrases = [
-        f"the default prior on `{name}`"
-        if (name := prior.terms[place].name) not in prior.chosen
-        else f"the prior {prior.chosen[name]!r} on `{name}`"
-        for place in places
-    ]
+    names = [prior.terms[place].name for place in places]
+    phrases = [f"the prior {prior.chosen[n]!r} on `{n}`" for n in names if n in prior.chosen]
+    if defaults := [name for name in names if name not in prior.chosen]:
+        phrases.append(f"the default prior{'s' * (len(defaults) > 1)} on {listing(defaults)}")
     return "T" + listing(phrases, quote="")[1:]
 
 

@@ -108,7 +108,7 @@ def test_no_origin_or_unit_of_a_covariate_matters(name, terms):
     data, formula = with_covariates(make_data()), f"{start} + {terms}"
     recoded = data.assign(year=2010 + data.year, male=3 - 2 * data.male, cost=5 - 1000 * data.cost)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The window is too short")
+        warnings.filterwarnings("ignore", "The window is too short|Too few clusters")
         first, second = (make(formula, each).fit("map") for each in (data, recoded))
     exposure = first.mode.index[first.mode.index != "Intercept"][0]
     assert first.mode[exposure] == pytest.approx(second.mode[exposure], abs=2e-6)

@@ -84,6 +84,16 @@ def test_separation_does_not_hide_another_prior():
     )
 
 
+def test_it_covers_the_sd_of_a_group_term():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"site": rng.integers(20, size=2000), "x": rng.integers(2, size=2000)})
+    data["y"] = rng.random(2000) < expit(rng.normal(0, 0.6, 20)[data.site])
+    assert verdict(be.Logistic("y ~ x + (1 | site)", data))["status"] == "passed"
+    tight = {"sd(site)": be.Prior("HalfNormal", sigma=0.05)}
+    found = verdict(be.Logistic("y ~ x + (1 | site)", data, priors=tight))
+    assert "on `sd(site)` moved" in found["sentence"]
+
+
 def test_the_monte_carlo_error_is_the_spread_between_runs():
     draws = stats.expon.rvs(size=(2000, 400), random_state=0)
     levels = [0.025, 0.5, 0.975]
