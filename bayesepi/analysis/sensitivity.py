@@ -17,6 +17,8 @@ from bayesepi.tables.display import noted
 Panel = Mapping[str, Priors] | Sequence[Priors] | Prior | None
 _SCEPTICAL_SD = float(np.log(2) / ndtri(0.975))
 WIDE_SD = 10.0
+_SD_WIDTHS = {"narrow SD": 0.5, "wide SD": 3.0}
+_SD_WORDS = " Narrow and wide SD put half-normal priors of sigma 0.5 and 3 on the groups' SDs."
 
 
 def prior_sensitivity(
@@ -41,13 +43,14 @@ def _panel(fit: PosteriorEstimates, priors: Panel, prob: float) -> pd.DataFrame:
     if fit.prior not in chosen.values():
         chosen = {"as fitted": fit.prior, **chosen}
     quantities = description.quantities()
-    places = [quantities.names.index(name) for name in description.focus]
+    shown = list(dict.fromkeys([*description.focus, *(t.name for t in description.sd_terms)]))
+    places = [quantities.names.index(name) for name in shown]
     levels, rows, errors = [0.5, (1 - prob) / 2, (1 + prob) / 2], [], {}
     for label, prior in chosen.items():
         draws = draws_under(fit, prior)
         with np.errstate(invalid="ignore"):
             values = quantities.link(draws.theta[:, : len(description.terms)])
-        for name, place in zip(description.focus, places, strict=True):
+        for name, place in zip(shown, places, strict=True):
             scale, column = quantities.scales[place], values[:, place]
             above = draws.weights @ np.heaviside(column, 0) if scale == "ratio" else np.nan
             found = draws.quantiles(column, levels)
@@ -56,13 +59,11 @@ def _panel(fit: PosteriorEstimates, priors: Panel, prob: float) -> pd.DataFrame:
     mle = fit.mle.summary(prob)
     rows += [
         ("maximum likelihood", name, *mle.loc[name].iloc[:3], np.nan, "Wald", np.nan)
-        for name in description.focus
+        for name in shown
     ]
     columns = ["prior", "term", "median", "lower", "upper", "prob_above_1", "how", "pareto_k"]
     table = pd.DataFrame(rows, columns=columns)
-    table = table.sort_values(
-        "term", key=lambda names: names.map(description.focus.index), kind="stable"
-    )
+    table = table.sort_values("term", key=lambda names: names.map(shown.index), kind="stable")
     failed = (table["how"] == "refit failed").any()
     failure = "NUTS failed its checks under a prior, so its row is empty." if failed else None
     return noted(table.set_index(["prior", "term"]), [meaning, failure, fit.caveat], errors)
@@ -81,11 +82,14 @@ def _standard(fit: PosteriorEstimates) -> tuple[dict[str, JointPrior], str]:
     chosen = {label: fit.prior.rescaled(dict.fromkeys(varied, sd)) for label, sd in widths.items()}
     if fit.prior.jeffreys or (fit.problem is not None and not fit.problem.penalty_refusal):
         chosen["jeffreys"] = fit.prior.replaced("jeffreys")
+    sds = [term.name for term in description.sd_terms]
+    for label, width in _SD_WIDTHS.items() if sds else ():
+        chosen[label] = fit.prior.rescaled(dict.fromkeys(sds, width))
     return chosen, (
         "The exposure's prior is normal around a ratio of 1, per category or SD: sceptical puts "
         "95% between 0.5 and 2, default has sigma 2 and wide sigma 10. Other terms keep their "
         "priors, or take the default if the fit used Jeffreys' or a flat prior."
-    )
+    ) + _SD_WORDS * bool(sds)
 
 
 def _custom(fit: PosteriorEstimates, priors: Panel) -> dict[str, JointPrior]:

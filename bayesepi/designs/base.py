@@ -239,9 +239,8 @@ class Design(Displayed):
         from bayesepi.inference.pymc_model import log_likelihood
 
         if self._problem.likelihood.nuisance:
-            raise ModelError(
-                "This likelihood also needs the sets' intercepts. Extend `pymc_model`."
-            )
+            more = "groups' effects" if self._problem.description.sd_terms else "sets' intercepts"
+            raise ModelError(f"This likelihood also needs the {more}. Extend `pymc_model`.")
         return log_likelihood(self._problem.calibrated, self._prior, coef)
 
     def _warn_for_posterior(self) -> None:
@@ -275,7 +274,7 @@ class Design(Displayed):
     def _sections(self) -> list[Section]:
         description = self._problem.description
         priors = self._prior.lines()
-        if self._problem.likelihood.nuisance and not self._prior.name:
+        if self._problem.likelihood.nuisance and not (self._prior.name or description.sd_terms):
             priors.append(f"each set's intercept: {self._prior.nuisance}, at that set's means")
         if self._prior.name:
             priors.append(f"The terms are {', '.join(self.terms)}.")

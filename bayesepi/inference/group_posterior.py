@@ -61,13 +61,16 @@ class GroupPosterior(Posterior):
         return Evaluation(value, gradient, self._whitening)
 
     def theta(self, points: Array) -> tuple[Array, Array | float]:
+        """What is returned beside theta is all but the log-likelihood and `prior`'s density."""
         centred, log_jacobian = points.copy(), np.zeros(points.shape[:-1])
         for draw in np.ndindex(points.shape[:-1]):
             precisions = self._sds_at(points[draw][self._sds])[0] ** -2
             scaled = self._approximation.scaling(points[draw][self._others], precisions)
             centred[draw][self._others], log_jacobian[draw] = scaled[:2]
         theta, of_bounds = super().theta(centred)
-        return theta, log_jacobian + of_bounds
+        sds = theta[..., self._sds][..., self.likelihood.term_of]
+        of_effects = -((theta[..., self.likelihood.terms :] / sds) ** 2 / 2 + np.log(sds)).sum(-1)
+        return theta, log_jacobian + of_bounds + of_effects
 
     @cached_property
     def centre(self) -> Optimum:

@@ -8,11 +8,13 @@ import numpy as np
 from bayesepi.arrays import Array
 from bayesepi.inference.compat import Apply, DifferentiableOp, numba_funcify, pm, pt, pytensor
 from bayesepi.inference.extension import variable_names
+from bayesepi.inference.group_posterior import GroupPosterior
+from bayesepi.inference.group_variables import EffectNames, PartialCentring, partial_centrings
 from bayesepi.inference.joint_prior import JointPrior
 from bayesepi.inference.posterior import Posterior
 from bayesepi.inference.priors import Prior
 from bayesepi.inference.pymc_priors import distribution_class
-from bayesepi.inference.terms import coefficient_matrix
+from bayesepi.inference.terms import Term, coefficient_matrix
 from bayesepi.likelihoods.base import ConcaveLikelihood, Likelihood
 
 
@@ -81,13 +83,35 @@ def build_model(posterior: Posterior) -> Any:
             pairs = zip(variable_names(prior), prior.priors, strict=True)
             theta = _times(to_theta, pt.stack([_variable(name, [each]) for name, each in pairs]))
             pm.Deterministic("coef", _times(to_coef, theta), dims="term")
-        if likelihood.nuisance:
+        if isinstance(posterior, GroupPosterior):
+            effects = [
+                _effects(model, prior.terms[centring.sd], centring, theta)
+                for centring in partial_centrings(posterior)
+            ]
+            theta = pt.concatenate([theta, *effects])
+        elif likelihood.nuisance:
             intercepts = _variable("set_intercept", [prior.nuisance], shape=likelihood.nuisance)
             theta = pt.concatenate([theta, intercepts])
         pm.Potential("likelihood", LogLikelihood(likelihood)(theta)[0])
         if prior.jeffreys:
             pm.Potential("jeffreys", LogLikelihood(likelihood, jeffreys_only=True)(theta)[0])
     return model
+
+
+def _effects(model: Any, term: Term, centring: PartialCentring, head: Any) -> Any:
+    """Normal(0, sd) effects, through a variable whose posterior is near standard normal.
+
+    It is the non-centred form where a group has little information, and centred where much.
+    """
+    names, (mean, sd) = EffectNames.of(term), centring.mean_and_sd(head)
+    if names.dimension not in model.coords:
+        model.add_coord(names.dimension, term.levels)
+    scaled = pm.Normal(names.scaled, -mean / sd, head[centring.sd] / sd, shape=len(term.levels))
+    effects = mean + sd * scaled
+    if centring.axes is not None:
+        effects = _times(centring.axes, effects)
+    pm.Deterministic(names.effect, effects / term.unit, dims=names.dimension)
+    return effects
 
 
 def _times(matrix: Array, vector: Any) -> Any:
@@ -100,9 +124,15 @@ def variable_values(posterior: Posterior, theta: Array) -> dict[str, Array]:
     prior = posterior.prior
     head, rest = np.split(theta, [len(prior.terms)], axis=-1)
     coordinates = head @ prior.matrix.T
+    nuisance = {"set_intercept": rest}
+    if isinstance(posterior, GroupPosterior):
+        nuisance = {
+            EffectNames.of(prior.terms[centring.sd]).scaled: centring.scaled(theta)
+            for centring in partial_centrings(posterior)
+        }
     if _is_one_variable(prior):
-        return {"coef": coordinates, "set_intercept": rest}
-    return {**dict(zip(variable_names(prior), coordinates.T, strict=True)), "set_intercept": rest}
+        return {"coef": coordinates, **nuisance}
+    return dict(zip(variable_names(prior), coordinates.T, strict=True)) | nuisance
 
 
 def _is_one_variable(prior: JointPrior) -> bool:

@@ -9,6 +9,7 @@ from bayesepi.arrays import Array
 from bayesepi.errors import ModelError, listing
 from bayesepi.inference import checks
 from bayesepi.inference.extension import Extension, variable_names
+from bayesepi.inference.group_variables import EffectNames
 from bayesepi.inference.posterior import Posterior
 from bayesepi.inference.sample import Sample
 from bayesepi.inference.terms import coefficient_matrix
@@ -34,13 +35,17 @@ def read_trace(
     theta = coef @ np.linalg.inv(coefficient_matrix(terms)).T
     if posterior.likelihood.nuisance and "set_intercept" in draws:
         theta = np.concatenate([theta, _ordered(draws["set_intercept"])], axis=-1)
+    groups = {EffectNames.of(term): term.unit for term in terms if term.levels}
+    if all(group.effect in draws for group in groups):
+        effects = [_ordered(draws[group.effect]) * unit for group, unit in groups.items()]
+        theta = np.concatenate([theta, *effects], axis=-1)
 
     r_hat, ess = checks.r_hat(coef), checks.effective_size(coef)
     all_r_hat, all_ess = r_hat, ess
     if extension is not None:
-        extension = _with_draws(
-            extension, draws, {"coef", "set_intercept", *variable_names(posterior.prior)}
-        )
+        ours = {"coef", "set_intercept", *variable_names(posterior.prior)}
+        ours |= {name for group in groups for name in (group.effect, group.scaled)}
+        extension = _with_draws(extension, draws, ours)
         # A number that never changes has no R-hat, and is no sign of trouble.
         moving = {
             name: values
