@@ -52,6 +52,17 @@ def cohort(people=80, seed=0, tied=True):
     return pd.DataFrame({**columns, "x": x, "z": z, **groups})
 
 
+def several_sites(sites=8, rows=100, sd=0.7, slope_sd=0.0, seed=0):
+    """Outcomes for three designs: `case`, `event` at `time`, and `chosen` in each `set` of four."""
+    rng, size = np.random.default_rng(seed), sites * rows
+    site, x, z = np.arange(size) // rows, 1 * (rng.random(size) < 0.4), rng.normal(size=size)
+    eta = rng.normal(0, sd, sites)[site] + x * rng.normal(0.5, slope_sd, sites)[site] + 0.3 * z
+    time, noisy = rng.exponential(np.exp(-eta)), (eta + rng.gumbel(size=size)).reshape(-1, 4)
+    columns = {"site": site, "x": x, "z": z, "case": rng.random(size) < expit(eta - 1)}
+    columns |= {"time": np.minimum(time, 1), "event": time < 1, "set": np.arange(size) // 4}
+    return pd.DataFrame(columns).assign(chosen=(noisy == noisy.max(axis=1)[:, None]).ravel())
+
+
 def latent(people=3000, seed=0, **options):
     options = {"controls_per_case": 2, "whole_days": True} | options
     return simulation.latent_exposure_study(people=people, random_seed=seed, **options)

@@ -1,8 +1,9 @@
 """The likelihood of the coefficients and the groups' SDs, with the effects integrated out.
 
-The integral is Laplace's approximation with the curvature held at its value at the estimate. That
-is the penalised quasi-likelihood of Breslow & Clayton (1993), and for Cox regression the penalised
-partial likelihood of Ripatti & Palmgren (2000).
+The integral is Laplace's approximation. Where no comparison involves two groups, the curvature is
+diagonal and is followed as the parameters change, as in lme4's `glmer`. Elsewhere it is held at its
+value at the estimate, which gives the penalised quasi-likelihood of Breslow & Clayton (1993), and
+for Cox regression the penalised partial likelihood of Ripatti & Palmgren (2000).
 """
 
 import numpy as np
@@ -32,7 +33,7 @@ class MarginalLikelihood(MixtureLikelihood):
         precision = np.maximum(self._sds(self.start) ** 2, 1e-12) ** -1
 
         def gradient(effects: Array) -> Array:
-            return grouped.evaluate(np.append(self.start, effects)).gradient[self.terms :]
+            return self._gradient(self.start, effects)[self.terms :]
 
         #: The information in the data about the effects.
         self.curvature = curvature(gradient, effects, grouped.sizes, precision)
@@ -65,6 +66,9 @@ class MarginalLikelihood(MixtureLikelihood):
     def pointwise(self, theta: Array) -> Array:
         return self.grouped.pointwise(self.with_effects(theta))
 
+    def _gradient(self, theta: Array, effects: Array) -> Array:
+        return self.grouped.evaluate(np.append(theta, effects)).gradient
+
     def _sds(self, theta: Array) -> Array:
         """The SD of each effect."""
         return theta[self.grouped.sds][self.grouped.term_of]
@@ -94,6 +98,48 @@ class MarginalLikelihood(MixtureLikelihood):
         return maximise(objective, information.solve(sds * self._shift), exact=False)
 
 
+class SeparableMarginalLikelihood(MarginalLikelihood):
+    """For one group term whose groups each have a likelihood of their own."""
+
+    def value_and_gradient(self, theta: Array) -> tuple[float, Array]:
+        sd, step = theta[-1], 1e-3
+        standardised = self._mode(theta, self._standardised(theta)).point
+        effects = sd * standardised
+        fit = self.grouped.evaluate(np.append(theta, effects))
+
+        def beside(direction: Array) -> tuple[Array, Array]:
+            up, down = (self._gradient(theta, effects + s * direction) for s in (step, -step))
+            return (up - down) / (2 * step), (up + down - 2 * fit.gradient) / step**2
+
+        information = -beside(np.ones(len(effects)))[0][self.terms :]
+        ratio = 1 + sd**2 * information
+        variance = sd**2 / ratio
+        # The slope of minus half the log-determinant: directly, and through the moving effects.
+        direct = beside(np.sqrt(variance))[1] / 2
+        by_effect = direct[self.terms :]
+        gradient = (fit.gradient + direct + beside(variance * by_effect)[0])[: self.terms]
+        gradient[-1] = standardised @ (fit.gradient[self.terms :] + 2 * by_effect / ratio)
+        gradient[-1] -= sd * (information / ratio).sum()
+        value = fit.value - (standardised @ standardised + np.log(ratio).sum()) / 2
+        return (value if np.isfinite(value) else -np.inf), gradient
+
+
+def _is_separable(grouped: GroupedLikelihood) -> bool:
+    """Whether each effect's slope answers to that effect alone."""
+    if len(grouped.sizes) > 1:
+        return False
+    moves = 1e-5 * np.random.default_rng(0).uniform(1, 3, (2, grouped.nuisance))
+    here = grouped.evaluate(grouped.start).gradient
+    first, second = (
+        (grouped.evaluate(grouped.start + np.pad(move, (grouped.terms, 0))).gradient - here)[
+            grouped.terms :
+        ]
+        / move
+        for move in moves
+    )
+    return bool(np.abs(first - second).max() < 1e-3 * np.abs(first).max())
+
+
 def first_point(grouped: GroupedLikelihood) -> Array:
     return np.append(grouped.start[: grouped.sds.start], np.full(len(grouped.sizes), _FIRST_SD))
 
@@ -101,8 +147,9 @@ def first_point(grouped: GroupedLikelihood) -> Array:
 def marginal_maximum(grouped: GroupedLikelihood) -> tuple[MarginalLikelihood, Optimum]:
     """Finds the maximum and renews the curvature in turn, until they agree."""
     centre = np.pad(first_point(grouped), (0, grouped.nuisance))
+    kind = SeparableMarginalLikelihood if _is_separable(grouped) else MarginalLikelihood
     for _ in range(_MOST_ROUNDS):
-        likelihood = MarginalLikelihood(grouped, centre)
+        likelihood = kind(grouped, centre)
         optimum = find_maximum(likelihood, firth=False)
         centre = likelihood.with_effects(optimum.point)
         move = centre[: grouped.terms] - likelihood.start
