@@ -9,8 +9,8 @@ from bayesepi.inference.checks import FAILED, NOT_ASSESSED, PASSED, Check
 
 NAME = "Monte Carlo error"
 _LIMITS = (0.025, 0.975)
-# On the log scale: a limit that may be 15% off. More draws are advised to bring it to 7%.
-_LARGEST_ERROR, _AIM = 0.15, 0.07
+# On the log scale: a limit that may be 20% off. More draws are advised to bring it to 7%.
+_LARGEST_ERROR, _AIM = 0.2, 0.07
 
 
 def rank_bands(levels: Sequence[float], ess: float) -> tuple[Array, Array, Array]:

@@ -106,11 +106,11 @@ class _Reader:
         self.parts = {part.label: part for parts in self.columns for part in parts}
         self.gaps = {label: self._gap(part) for label, part in self.parts.items()}
         self.steps = [self._step(parts) for parts in self.columns]
-        #: For each column of categories, the rows at the higher of its two values.
+        #: For each column of a single category, the rows at the higher of its two values.
         self.marks = {
             place: (values := self._column(place)) > values[self.used].min()
             for place, step in enumerate(self.steps)
-            if step and self.columns[place]
+            if step and len(self.columns[place]) == 1
         }
 
     def roles(self) -> list[Role]:
@@ -190,7 +190,7 @@ class _Reader:
         found = {
             other
             for other, own in enumerate(variables)
-            if own and own < variables[place] and (continuous or other in self.marks)
+            if own and own < variables[place] and (continuous or self.steps[other])
         }
         if continuous:
             values = self._column(place)[self.used]
@@ -203,7 +203,7 @@ class _Reader:
             return {variables.index(frozenset())}
         if self.source.comparisons.groups is None:
             for span in dict.fromkeys(variables):
-                levels = {place for place in self.marks if variables[place] == span}
+                levels = {p for p, step in enumerate(self.steps) if step and variables[p] == span}
                 if levels and (sum(self._column(p)[self.used] for p in levels) == 1).all():  # type: ignore[union-attr]
                     return levels
         return set()

@@ -116,6 +116,13 @@ def test_no_origin_or_unit_of_a_covariate_matters(name, terms):
     assert abs(first.mode[exposure] - first.mle.coef[exposure]) > 2e-5
 
 
+def test_the_coding_of_a_category_in_several_interactions_does_not_matter():
+    data, formula = with_covariates(unmatched()), "case ~ z + x * male + x * cost"
+    fits = [be.Logistic(formula, data.assign(male=data.male + k)).fit("map") for k in (0, 1)]
+    assert fits[0].mode["z"] == pytest.approx(fits[1].mode["z"], abs=1e-9)
+    assert fits[0].mode["x:male"] == pytest.approx(fits[1].mode["x:male"], abs=1e-7)
+
+
 LEFT_OUT = {
     "conditional": lambda d: d[:1].assign(set=-1, case=0, x=7),
     "set intercepts": lambda d: d[:1].assign(set=-1, case=0, x=7),
