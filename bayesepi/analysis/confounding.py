@@ -1,0 +1,159 @@
+"""What a confounder that was not measured could do to an estimate."""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit, ndtri
+
+from bayesepi.analysis.terms import ratio_terms
+from bayesepi.arrays import Array
+from bayesepi.core.estimates import Estimates
+from bayesepi.core.posterior_estimates import PosteriorEstimates
+from bayesepi.errors import ModelError, require_between, require_flag
+from bayesepi.inference.priors import Prior, density_of, is_proper
+from bayesepi.seeds import generator
+from bayesepi.tables.display import noted, percent
+
+Belief: TypeAlias = float | Sequence[float] | Prior
+_DRAWS = 100_000
+_LIMITS = ["estimate", "lower", "upper"]
+
+
+def e_value(estimates: Estimates, term: str | None, common: bool, prob: float) -> pd.DataFrame:
+    require_flag("common", common)
+    table = _ratios(estimates, term, prob)[0]
+    kind = estimates.description.ratio
+    estimate, lower, upper = as_risk_ratios(table.to_numpy(), kind if common else "risk ratio").T
+    nearer = np.where(estimate > 1, np.maximum(lower, 1), np.minimum(upper, 1))
+    table = table.assign(e_value=e_value_of(estimate), e_value_limit=e_value_of(nearer))
+    notes = [
+        "An unmeasured confounder would need a risk ratio of `e_value` with both the exposure and "
+        "the outcome to explain the estimate away, and of `e_value_limit` to bring the interval to "
+        "1. For a continuous term this is per unit.",
+        f"The outcome is taken to be common, so the {kind} was first converted to a risk ratio."
+        if common
+        else "The outcome is taken to be rare. If over 15% of people have it, give common=True.",
+    ]
+    return noted(table, [*notes, estimates.caveat])
+
+
+def as_risk_ratios(ratios: Array, kind: str) -> Array:
+    """The approximations of VanderWeele & Ding (2017) for a common outcome."""
+    if kind == "odds ratio":
+        return np.sqrt(ratios)
+    if kind == "risk ratio":
+        return ratios
+    with np.errstate(divide="ignore"):
+        return (1 - 0.5 ** np.sqrt(ratios)) / (1 - 0.5 ** np.sqrt(1 / ratios))
+
+
+def e_value_of(risk_ratios: Array) -> Array:
+    with np.errstate(divide="ignore"):
+        above = np.maximum(risk_ratios, 1 / risk_ratios)
+    return above + np.sqrt(above * (above - 1))
+
+
+def bias_analysis(
+    estimates: Estimates,
+    term: str | None,
+    exposed: Belief,
+    unexposed: Belief,
+    strength: Belief,
+    prob: float,
+    seed: int | None,
+) -> pd.DataFrame:
+    table, weights = _ratios(estimates, term, prob)
+    rng = generator(seed)
+    excess = _strengths(strength, rng) - 1
+    bias = np.log1p(excess * _shares("prevalence_exposed", exposed, rng))
+    bias = bias - np.log1p(excess * _shares("prevalence_unexposed", unexposed, rng))
+    if np.ptp(bias) == 0:
+        corrected = table.to_numpy() / np.exp(bias[0])
+    else:
+        levels = [0.5, (1 - prob) / 2, (1 + prob) / 2]
+        draws = _log_ratios(estimates, weights, table, prob, rng) - bias
+        corrected = np.exp(np.quantile(draws, levels, axis=1).T)
+    result = pd.DataFrame(corrected, table.index, _LIMITS)
+    result[["observed", "observed_lower", "observed_upper"]] = table.to_numpy()
+    notes = [
+        f"The estimate allows for an unmeasured yes-or-no confounder. Its {percent(prob)} limits "
+        "hold both chance and the uncertainty that you stated.",
+        "This takes the outcome to be rare, and the confounder to be unrelated to the measured "
+        "ones and to act alike in the exposed and the unexposed.",
+    ]
+    return noted(result.assign(bias_factor=np.exp(np.median(bias))), [*notes, estimates.caveat])
+
+
+def _ratios(estimates: Estimates, term: str | None, prob: float) -> tuple[pd.DataFrame, Array]:
+    require_between("prob", prob, 0, 1)
+    description, names = estimates.description, ratio_terms(estimates, term)
+    if curved := [name for name in names if name in description.splines]:
+        raise ModelError(
+            f"`{curved[0]}` is a piece of a curve, and no ratio by itself. Fit the exposure in "
+            "categories for this analysis."
+        )
+    weights = np.array([description.weights({name: 1.0}) for name in names])
+    return estimates.ratios(weights, prob)[_LIMITS].set_axis(pd.Index(names, name="term")), weights
+
+
+def _log_ratios(
+    estimates: Estimates, weights: Array, table: pd.DataFrame, prob: float, rng: np.random.Generator
+) -> Array:
+    """Terms by draws, from the posterior or from a curve through the estimate and its limits."""
+    if isinstance(estimates, PosteriorEstimates):
+        estimates.require_draws("A bias analysis")
+        return weights @ estimates.theta[np.arange(_DRAWS) % len(estimates.theta)].T
+    with np.errstate(divide="ignore"):
+        estimate, lower, upper = np.log(table.to_numpy()).T[:, :, None]
+    if not np.isfinite([estimate, lower, upper]).all():
+        raise ModelError(
+            "A bias analysis needs a finite estimate with limits. Use Firth's, or a posterior."
+        )
+    normal = rng.standard_normal(_DRAWS) / ndtri((1 + prob) / 2)
+    return estimate + normal * np.where(normal < 0, estimate - lower, upper - estimate)
+
+
+def _shares(name: str, belief: Belief, rng: np.random.Generator) -> Array:
+    if isinstance(belief, Prior):
+        shares = _drawn(name, belief, rng)
+    elif isinstance(belief, list | tuple):
+        shares = expit(_between(logit(_range(name, belief, 1)), rng))
+    else:
+        require_between(name, belief, -np.inf)
+        shares = np.full(_DRAWS, belief, dtype=float)
+    if shares.min() < 0 or shares.max() > 1:
+        raise ModelError(
+            f"`{name}` is a share, from 0 to 1. Give a number such as 0.3, a range such as "
+            '(0.2, 0.4), or a prior such as be.Prior("Beta", alpha=3, beta=7).'
+        )
+    return shares
+
+
+def _strengths(belief: Belief, rng: np.random.Generator) -> Array:
+    if isinstance(belief, Prior):
+        return np.exp(_drawn("confounder_ratio", belief, rng))
+    if isinstance(belief, list | tuple):
+        return np.exp(_between(np.log(_range("confounder_ratio", belief, np.inf)), rng))
+    require_between("confounder_ratio", belief, 0)
+    return np.full(_DRAWS, belief, dtype=float)
+
+
+def _drawn(name: str, prior: Prior, rng: np.random.Generator) -> Array:
+    if not is_proper(prior):
+        raise ModelError(f"The data say nothing of `{name}`, so its prior cannot be flat.")
+    return density_of(prior).draw(_DRAWS, rng)
+
+
+def _range(name: str, bounds: Sequence[float], most: float) -> Array:
+    for bound in bounds:
+        require_between(name, bound, 0, most)
+    if len(bounds) != 2 or bounds[0] > bounds[1]:
+        raise ModelError(f"A range for `{name}` is two numbers, the lower first, not {bounds!r}.")
+    return np.array(bounds, dtype=float)
+
+
+def _between(bounds: Array, rng: np.random.Generator) -> Array:
+    """Normal draws, of which 95% lie between the bounds."""
+    return rng.normal(bounds.mean(), np.ptp(bounds) / 2 / ndtri(0.975), _DRAWS)

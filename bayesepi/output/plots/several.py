@@ -1,0 +1,103 @@
+"""One forest plot of several analyses."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bayesepi.analysis.terms import ratio_terms
+from bayesepi.core.estimates import Estimates
+from bayesepi.errors import ModelError, listing
+from bayesepi.formula.naming import match_term
+from bayesepi.output.plots.figures import AnyAxes, new_figure
+from bayesepi.output.plots.forest import Intervals, draw_intervals
+from bayesepi.tables.display import number, percent
+
+_TRIPLES = (
+    ["estimate", "lower", "upper"],
+    ["median", "lower", "upper"],
+    ["ratio", "lower", "upper"],
+    ["firth", "firth_lower", "firth_upper"],
+    ["mle", "mle_lower", "mle_upper"],
+)
+
+
+def forest_of_several(
+    analyses: Mapping[str, Estimates | pd.DataFrame],
+    term: str | None = None,
+    prob: float = 0.95,
+    ax: AnyAxes = None,
+) -> Figure:
+    labels: list[str] = []
+    values, headings, kinds, caveats = [], [], [], []
+    for label, analysis in analyses.items():
+        if isinstance(analysis, Estimates):
+            rows = _of_result(label, analysis, term, prob)
+            kinds.append(analysis.description.ratio)
+            caveats += [f"{label}: {analysis.caveat}"] if analysis.caveat else []
+        else:
+            rows = _of_table(label, analysis, term)
+        if len(rows) > 1:
+            headings.append(len(labels))
+            labels += [str(label), *rows.index]
+            values += [np.full(3, np.nan), *rows.to_numpy(float)]
+        else:
+            labels.append(str(label))
+            values.append(rows.to_numpy(float)[0])
+
+    figure, grid = new_figure(0.9 + 0.32 * len(labels), " ".join(caveats), ax=ax)
+    axes, what = grid[0, 0], kinds[0].capitalize() if len(set(kinds)) == 1 else "Ratio"
+    # A table does not say which probability its limits have.
+    title = f"{what}, with {percent(prob)} limits" if kinds else f"{what}, with limits"
+    draw_intervals(axes, labels, [Intervals("", "#111827", np.array(values))], title, True, 0)
+    for place in headings:
+        axes.get_yticklabels()[place].set_fontweight("bold")
+    axes.spines["left"].set_visible(False)
+    beside = axes.secondary_yaxis("right")
+    beside.set_ticks(range(len(labels)), [_cell(*row) for row in values], fontsize=9)
+    beside.tick_params(length=0)
+    beside.spines["right"].set_visible(False)
+    return figure
+
+
+def _of_result(label: str, estimates: Estimates, term: str | None, prob: float) -> pd.DataFrame:
+    description = estimates.description
+    try:
+        names = ratio_terms(estimates, term)
+    except ModelError as error:
+        raise ModelError(f"In `{label}`: {error}") from None
+    if curved := [name for name in names if name in description.splines]:
+        raise ModelError(
+            f"In `{label}`, `{curved[0]}` is a piece of a curve, and no ratio by itself. Give a "
+            "table from its ratio() instead."
+        )
+    weights = np.array([description.weights({name: 1.0}) for name in names])
+    return estimates.ratios(weights, prob)[_TRIPLES[0]].set_axis(names)
+
+
+def _of_table(label: str, table: pd.DataFrame, term: str | None) -> pd.DataFrame:
+    columns = next((triple for triple in _TRIPLES if set(triple) <= set(table)), None)
+    if columns is None or table.empty:
+        raise ModelError(f"The table `{label}` needs rows, and the columns {listing(_TRIPLES[0])}.")
+    rows = pd.DataFrame(table[columns])
+    if term is not None and table.index.name == "term":
+        if (name := match_term(term, table.index)) is None:
+            raise ModelError(f"The table `{label}` has no term `{term}`.")
+        rows = rows.loc[[name]]
+    keys = rows.index.to_frame(index=False)
+    varying = [name for name in keys if keys[name].nunique() > 1] or list(keys)
+    plain = {"term", "method", "prior", "quantity", "contrast", 0}
+
+    def words(row: pd.Series) -> str:
+        return ", ".join(str(v) if k in plain else f"{k} = {v}" for k, v in row.items())
+
+    return rows.set_axis([words(row) for _, row in keys[varying].astype(object).iterrows()])
+
+
+def _cell(estimate: float, lower: float, upper: float) -> str:
+    if np.isnan([lower, upper]).all() or lower == upper:
+        return "1 (reference)" if estimate == 1 else number(estimate)
+    digits = 2 if 0.1 <= lower and upper < 100 and upper - lower > 0.03 else None
+    shown = [f"{x:.{digits}f}" if digits else number(x) for x in (estimate, lower, upper)]
+    return "{} ({}–{})".format(*shown)
