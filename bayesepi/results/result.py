@@ -3,21 +3,45 @@
 Matplotlib and xarray take seconds to import, so the verbs that need them import them on first use.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import pandas as pd
 
+from bayesepi import catalogue
+from bayesepi.analysis import confounding, ratios
+from bayesepi.analysis.effect_table import effect_table
+from bayesepi.analysis.joint_tests import joint_test
 from bayesepi.core.estimates import Estimates
+from bayesepi.core.maximum_estimates import TestMethod
 from bayesepi.errors import ModelError, require_count
 from bayesepi.results.released import DurationQuestions
 from bayesepi.tables.attrition import attrition_frame
 from bayesepi.tables.display import Displayed, Section, noted
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _Estimates = TypeVar("_Estimates", bound=Estimates, covariant=True)
 #: The verbs that only some designs' results have, and those designs.
-DESIGN_VERBS: dict[str, str] = {}
+_DESIGN_VERBS: dict[str, str] = {}
+_Class = TypeVar("_Class", bound=type)
+
+
+def only_for(designs: str) -> Callable[[_Class], _Class]:
+    """Marks a class of verbs, so that other results can say which designs have them."""
+
+    def register(verbs: _Class) -> _Class:
+        _DESIGN_VERBS.update({name: designs for name in vars(verbs) if not name.startswith("_")})
+        return verbs
+
+    return register
+
+
+def design_verbs() -> dict[str, str]:
+    catalogue.import_designs()
+    return _DESIGN_VERBS
 
 
 class _NotForThisDesign(ModelError, AttributeError):
@@ -37,6 +61,192 @@ class Result(DurationQuestions, Displayed, Generic[_Estimates]):
     def checks(self) -> pd.DataFrame:
         """Each check with its `status` (passed, failed or not assessed) and a sentence."""
         return noted(self._estimates.check_table(), [])
+
+    def ratio(
+        self, at: Mapping[str, Any], against: Mapping[str, Any], *, prob: float = 0.95
+    ) -> pd.DataFrame:
+        """The ratio between values of the data's columns, through any splines and interactions.
+
+        Parameters
+        ----------
+        at : dict
+            Values by column. Lists are crossed, and give a row each: `{"dose": [10, 20]}`, or by
+            subgroup `{"exposed": 1, "sex": ["F", "M"]}`.
+        against : dict
+            The values to compare with, such as `{"dose": 0}`. A column that it omits is as in `at`.
+        prob : float, default 0.95
+            The probability that an interval holds.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `lower` and `upper`, with a p-value or the probability of a ratio above 1.
+
+        Examples
+        --------
+        >>> data = pd.DataFrame({"case": [1, 1, 0, 0], "dose": [10, 0, 10, 0], "n": [20, 10, 10, 10]})
+        >>> result = be.Logistic("case ~ dose", data, counts="n").fit_mle()
+        >>> result.ratio({"dose": [5, 10]}, {"dose": 0})["estimate"].round(2).tolist()
+        [1.41, 2.0]
+        """
+        return ratios.ratio(self._estimates, at, against, prob)
+
+    def test(self, terms: str | Sequence[str], method: TestMethod | None = None) -> pd.DataFrame:
+        """Test that a term has no effect, with all its levels or spline pieces at once.
+
+        The test is by maximum likelihood, also for a posterior.
+
+        Parameters
+        ----------
+        terms : str or list of str
+            A term as the formula writes it, such as "dose" or "exposed:sex". A list is tested
+            jointly.
+        method : {"likelihood-ratio", "wald"}, optional
+            By default it is the likelihood ratio. It is Wald's where the variance is robust, and
+            for a saved or pooled result.
+
+        Returns
+        -------
+        DataFrame
+            One row, with `statistic`, `df` and `p_value`.
+        """
+        self._estimates.require_unextended("A test by maximum likelihood")
+        return joint_test(self._estimates.mle, terms, method)
+
+    def effect_table(
+        self, column: str | None = None, *, prob: float = 0.95, time_scale: float = 1
+    ) -> pd.DataFrame:
+        """Counts by the levels of a column, with the crude estimate beside the adjusted one.
+
+        Parameters
+        ----------
+        column : str, optional
+            A column of the formula that is 0/1 or categorical. By default, the exposure.
+        prob : float, default 0.95
+            The probability that an interval holds.
+        time_scale : float, default 1
+            Person-time is divided by this. For times in days, 365.25 gives person-years.
+
+        Returns
+        -------
+        DataFrame
+            A row for each level, the reference first. It has `cases` and `controls`, or `events`,
+            `person_time` and the `rate` per 1,000. Then come `crude`, and the adjusted `estimate`,
+            each with its limits.
+        """
+        return effect_table(self._estimates, column, prob, time_scale)
+
+    def reri(
+        self, first: str | Mapping[str, Any], second: str | Mapping[str, Any], *, prob: float = 0.95
+    ) -> pd.DataFrame:
+        """The relative excess risk due to interaction, which is interaction on the additive scale.
+
+        Parameters
+        ----------
+        first, second : str or dict
+            Two columns whose product is in the formula. If one has more than two values, say
+            which counts as present, as in `{"dose": "high"}`.
+        prob : float, default 0.95
+            The probability that an interval holds.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `lower` and `upper` for each factor alone, for both, and for "RERI".
+        """
+        return ratios.reri(self._estimates, first, second, prob)
+
+    def e_value(
+        self, term: str | None = None, common: bool = False, *, prob: float = 0.95
+    ) -> pd.DataFrame:
+        """How strong an unmeasured confounder must be to explain a ratio away.
+
+        Parameters
+        ----------
+        term : str, optional
+            A ratio of the summary, or a factor for each of its levels. By default, the exposure.
+        common : bool, default False
+            Whether over 15% of people have the outcome. An odds or hazard ratio is then first
+            converted to a risk ratio.
+        prob : float, default 0.95
+            The probability that an interval holds.
+
+        Returns
+        -------
+        DataFrame
+            The ratio and its limits, its `e_value`, and `e_value_limit` for the limit nearer to 1.
+        """
+        return confounding.e_value(self._estimates, term, common, prob)
+
+    def bias_analysis(
+        self,
+        term: str | None = None,
+        *,
+        prevalence_exposed: confounding.Belief,
+        prevalence_unexposed: confounding.Belief,
+        confounder_ratio: confounding.Belief,
+        prob: float = 0.95,
+        random_seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """A ratio after allowing for an unmeasured yes-or-no confounder.
+
+        Each belief about the confounder is a number, a pair of numbers between which you are 95%
+        sure that it lies, or a `be.Prior`.
+
+        Parameters
+        ----------
+        term : str, optional
+            A ratio of the summary, or a factor for each of its levels. By default, the exposure.
+        prevalence_exposed, prevalence_unexposed : float, pair or Prior
+            The share who have the confounder in each group. A Prior is on the share itself.
+        confounder_ratio : float, pair or Prior
+            The confounder's ratio for the outcome. A Prior is on the log scale, as everywhere.
+        prob : float, default 0.95
+            The probability that an interval holds.
+        random_seed : int, default 0
+            The seed of the draws from these beliefs.
+
+        Returns
+        -------
+        DataFrame
+            The corrected `estimate` with its limits, the `observed` one, and the `bias_factor`.
+        """
+        beliefs = prevalence_exposed, prevalence_unexposed, confounder_ratio
+        return confounding.bias_analysis(self._estimates, term, *beliefs, prob, random_seed)
+
+    def plot_dose_response(
+        self,
+        column: str,
+        against: float | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        prob: float = 0.95,
+        ax: Any = None,
+    ) -> "Figure":
+        """Plot the ratio over the values of a column, with its band and where the data lie.
+
+        Parameters
+        ----------
+        column : str
+            A numeric column of the formula, usually in a spline such as `rcs(dose, 4)`.
+        against : float, optional
+            The value at which the ratio is 1. By default it is the median.
+        at : dict, optional
+            Values of the columns that it interacts with. A list gives a curve for each.
+        prob : float, default 0.95
+            The probability that an interval holds.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default the plot gets a figure of its own.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Call its `show()` in a script, or its `savefig(path)`.
+        """
+        from bayesepi.output.plots.dose_response import dose_response
+        from bayesepi.output.plots.figures import ready_to_show
+
+        return ready_to_show(dose_response(self._estimates, column, against, at, prob, ax))
 
     def report(self, path: str | Path, *, mask_below: int | None = None) -> Path:
         """Write one HTML file that needs no network and holds no person's id or row.
@@ -71,8 +281,8 @@ class Result(DurationQuestions, Displayed, Generic[_Estimates]):
     if not TYPE_CHECKING:  # A type checker would take any name to exist.
 
         def __getattr__(self, name: str) -> Any:
-            if name in DESIGN_VERBS:
-                raise _NotForThisDesign(f"Only the results of {DESIGN_VERBS[name]} have `{name}`.")
+            if not name.startswith("_") and name in design_verbs():
+                raise _NotForThisDesign(f"Only the results of {_DESIGN_VERBS[name]} have `{name}`.")
             return super().__getattribute__(name)
 
 

@@ -46,7 +46,7 @@ class FormulaSource(Source):
     def unadjusted(self, column: str, priors: Any) -> Any:
         inputs = self.inputs
         own = [t for t in inputs.formula.terms if all(f.columns == (column,) for f in t)]
-        terms = " + ".join(map(spell, own or [(column_factor(column),)]))
+        terms = " + ".join(":".join(spell([f]) for f in t) for t in own or [(column_factor(column),)])
         formula = f"{spell([column_factor(inputs.outcome)])} ~ {terms}"
         kept = [column, *inputs.also]
         reference = {k: level for k, level in inputs.reference.items() if match_name(k, kept)}

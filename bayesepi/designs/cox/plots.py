@@ -1,0 +1,86 @@
+"""Plots of hazard ratios over time, and of absolute risks."""
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bayesepi.core.estimates import Estimates
+from bayesepi.designs.cox.kaplan_meier import KaplanMeier, numbers_at_risk
+from bayesepi.designs.cox.problem import CoxProblem
+from bayesepi.designs.cox.risk import Standardised, risk_limits
+from bayesepi.output.plots.figures import (
+    BLUE,
+    COLOURS,
+    GREY,
+    ORANGE,
+    AnyAxes,
+    legend_above,
+    new_figure,
+    ratio_axis,
+    text,
+)
+from bayesepi.tables.display import percent
+
+_TIMES = 50
+
+
+def hazards(spans: pd.DataFrame, overall: pd.Series, ax: AnyAxes = None) -> Figure:
+    """`overall` has the ratio of each term that is to be shown."""
+    figure, grid = new_figure(0.7 + 2.1 * len(overall), None, len(overall), ax=ax, sharex=True)
+    for axes, (term, ratio) in zip(grid[:, 0], overall.items(), strict=True):
+        rows = spans.loc[[term]]
+        middle = (rows["start"] + rows["end"]) / 2
+        axes.hlines(rows["estimate"], rows["start"], rows["end"], color=BLUE, alpha=0.4)
+        axes.vlines(middle, rows["lower"], rows["upper"], color=BLUE)
+        label = "In each span of time, with 95% limits"
+        axes.plot(middle, rows["estimate"], "o", color=BLUE, markersize=5, label=label)
+        axes.axhline(ratio, color=ORANGE, label="Over all follow-up")
+        axes.axhline(1, color=GREY, linewidth=0.8, linestyle="--", zorder=0)
+        logs = np.log([1, rows["lower"].min(), rows["upper"].max()])
+        low, high = np.exp([logs.min(), logs.max()] + np.ptp(logs) * np.array([-0.05, 0.05]))
+        ratio_axis(axes, low, high, text(f"Hazard ratio for {term}", 26), "y")
+    grid[-1, 0].set_xlabel("Time")
+    legend_above(grid[0, 0], ax)
+    return figure
+
+
+def risk(estimates: Estimates, by: str, prob: float, ax: AnyAxes = None) -> Figure:
+    problem = estimates.require_problem("An absolute risk")
+    assert isinstance(problem, CoxProblem)
+    first = 0.0 if problem.entry is None else problem.entry.min()
+    times = np.linspace(first, problem.times[problem.event].max(), _TIMES + 1)
+    standardised = Standardised(estimates, by, times)
+    estimate, lower, upper = risk_limits(standardised, estimates, prob)
+    levels = standardised.labels
+    figure, grid = new_figure(4.0 + 0.2 * len(levels), estimates.caveat, ax=ax)
+    axes = grid[0, 0]
+    ticks = ticker.MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(first, times[-1])
+    axes.set_xticks([tick for tick in ticks if first <= tick <= times[-1]])
+    axes.set(xlim=(first, times[-1]), xlabel="Time", ylabel=f"Risk, with {percent(prob)} limits")
+    _below(axes, 0, "Number at risk", ha="left", weight="bold")
+    for place, level in enumerate(levels):
+        colour, label = COLOURS[place % len(COLOURS)], text(f"{standardised.by} = {level}")
+        axes.plot(times, estimate[:, place], color=colour, linewidth=2, label=label)
+        axes.fill_between(times, lower[:, place], upper[:, place], color=colour, alpha=0.15, lw=0)
+        rows = standardised.codes == place
+        stop, entry = problem.times[rows], None if problem.entry is None else problem.entry[rows]
+        curve = KaplanMeier.of(stop, problem.event[rows], entry, problem.frequencies[rows])
+        steps = np.concatenate([[first], curve.times, [stop.max()]])
+        axes.step(steps, 1 - curve.at(steps), where="post", color=colour, linewidth=0.8)
+        counts = None if problem.counts is None else problem.counts[rows]
+        at_risk = numbers_at_risk(axes.get_xticks(), stop, entry, counts)
+        for time, count in zip(axes.get_xticks(), at_risk, strict=True):
+            share = (time - first) / (times[-1] - first)
+            _below(axes, place + 1, f"{count:,}", share, ha="center", color=colour)
+    axes.plot([], [], color=GREY, linewidth=0.8, label="Kaplan-Meier, unadjusted")
+    axes.yaxis.set_major_formatter(ticker.PercentFormatter(1))
+    axes.set_ylim(0, None)
+    axes.legend(frameon=False, fontsize=9, loc="upper left", title="Standardised", alignment="left")
+    return figure
+
+
+def _below(axes: Axes, line: int, words: str, share: float = 0, **style: str) -> None:
+    place = (share, 0), (0, -42 - 13 * line), "axes fraction", "offset points"
+    axes.annotate(words, *place, fontsize=9, va="top", **style)  # type: ignore[arg-type]

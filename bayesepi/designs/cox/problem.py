@@ -1,0 +1,40 @@
+"""A Cox model's rows, and the check of its own assumption."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesepi.arrays import Array
+from bayesepi.core.maximum import Maximum
+from bayesepi.designs.cox.hazards import hazards_check
+from bayesepi.designs.shared.risk_set_problem import RiskSetProblem
+from bayesepi.inference.checks import Check
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class CoxProblem(RiskSetProblem):
+    #: Whose each row is, if that is known.
+    people: Array | None
+
+    def checks(self, maximum: Maximum) -> list[Check]:
+        return [hazards_check(self, maximum)]
+
+    @property
+    def frequencies(self) -> Array:
+        """How many people of the population each row stands for."""
+        factors = [each for each in (self.counts, self.weights) if each is not None]
+        return np.prod([np.ones(len(self.times)), *factors], axis=0)
+
+    @property
+    def population_name(self) -> str:
+        if self.entry is None:
+            return "people"
+        return "rows" if self.people is None else "people, as they were on entry,"
+
+    def population(self) -> tuple[Array, Array]:
+        """The rows to which risks are standardised, and their weights."""
+        rows = np.arange(len(self.times))
+        if self.people is not None and self.entry is not None:
+            order = np.argsort(self.entry, kind="stable")
+            rows = order[np.unique(self.people[order], return_index=True)[1]]
+        return rows, self.frequencies[rows]
