@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow notebooks lint package lowest benchmark
+.PHONY: demo test coverage test-slow notebooks lint package lowest benchmark
 
 demo: $(VENV)/has-package
 	$(BIN)/bayesepi run models/conditional-logit/spec.toml
 
 test: $(VENV)/has-test
 	$(BIN)/pytest -n auto --dist worksteal
+
+coverage: $(VENV)/has-test
+	$(BIN)/pytest -n auto --dist worksteal --cov bayesepi --cov-report term-missing:skip-covered
 
 test-slow: $(VENV)/has-test
 	$(BIN)/pytest -n auto -m slow

@@ -8,6 +8,8 @@ import typer
 import bayesepi as be
 from bayesepi import simulation
 from bayesepi.cli import app
+from bayesepi.designs.base import RESULT_CLASSES
+from bayesepi.results.result import design_verbs
 
 PINNED = Path(__file__).with_name("public_interface.txt")
 
@@ -41,8 +43,30 @@ def interface():
                         if inspect.isroutine(method) and callable(method)
                         else [label]
                     )
+    for label, verb in _verbs_of_one_design():
+        yield from _arguments(label, verb) if callable(verb) else [label]
     for name, command in typer.main.get_command(app).commands.items():
         yield from (f"bayesepi {name} {option.opts[0]}" for option in command.params)
+
+
+def documented():
+    """Everything public that `help()` can be asked about."""
+    for prefix, module in (("", be), ("simulation.", simulation)):
+        for name in module.__all__:
+            value = getattr(module, name)
+            if inspect.isclass(value) and issubclass(value, Exception):
+                continue
+            yield prefix + name, value
+            for member in dir(value) if inspect.isclass(value) else ():
+                if not member.startswith("_"):
+                    yield f"{name}.{member}", getattr(value, member)
+    yield from _verbs_of_one_design()
+
+
+def _verbs_of_one_design():
+    for verb, design in design_verbs().items():
+        classes = (each for pair in RESULT_CLASSES.values() for each in pair)
+        yield f"{design}Result.{verb}", next(getattr(c, verb) for c in classes if hasattr(c, verb))
 
 
 def test_the_interface_is_the_pinned_one():
