@@ -33,6 +33,8 @@ from .registers.windows import build_windows as build_windows
 from .results.fit import Fit as Fit
 from .results.fit import compare as compare
 from .results.maximum_likelihood import MaximumLikelihood as MaximumLikelihood
+from .results.pooling import pool as pool
+from .results.several import plot_forest as plot_forest
 
 __version__: str
 __all__: list[str]

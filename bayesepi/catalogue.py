@@ -23,6 +23,12 @@ def design_class(name: str) -> Any:
     return getattr(bayesepi, DESIGNS[name])
 
 
+def import_designs() -> None:
+    """Importing a design registers its results, its verbs and its records."""
+    for name in DESIGNS:
+        design_class(name)
+
+
 def model_folder(name: str) -> Path:
     return _MODELS / name
 

@@ -12,7 +12,9 @@ import bayesepi as be
 from tests.test_public_interface import documented
 
 OBJECTS = dict(documented())
-EXAMPLES = {inspect.getdoc(v): name for name, v in OBJECTS.items() if ">>>" in (inspect.getdoc(v) or "")}
+EXAMPLES = {
+    inspect.getdoc(v): name for name, v in OBJECTS.items() if ">>>" in (inspect.getdoc(v) or "")
+}
 
 
 def test_every_parameter_and_result_is_described():
@@ -20,12 +22,18 @@ def test_every_parameter_and_result_is_described():
     for name, value in OBJECTS.items():
         text = inspect.getdoc(value) or ""
         lacking += [name] * (not text)
-        made_by_us = inspect.isclass(value) and hasattr(value, "attrition") and not hasattr(value, "fit")
+        made_by_us = (
+            inspect.isclass(value) and hasattr(value, "attrition") and not hasattr(value, "fit")
+        )
         if not callable(value) or made_by_us:
             continue
         described = ", ".join(re.findall(r"^([*\w, ]+?) : ", text, re.MULTILINE)).replace("*", "")
         signature = inspect.signature(value)
-        lacking += [f"{name}({p})" for p in signature.parameters if p not in ["self", *described.split(", ")]]
+        lacking += [
+            f"{name}({p})"
+            for p in signature.parameters
+            if p not in ["self", *described.split(", ")]
+        ]
         if not inspect.isclass(value) and signature.return_annotation is not None:
             lacking += [f"{name} returns"] * ("\nReturns\n-------\n" not in text)
     assert lacking == []

@@ -36,7 +36,7 @@ def e_value(estimates: Estimates, term: str | None, common: bool, prob: float) -
         if common
         else "The outcome is taken to be rare. If over 15% of people have it, give common=True.",
     ]
-    return noted(table, [*notes, estimates.caveat])
+    return noted(table, [*notes, estimates.caveat], estimates.errors)
 
 
 def as_risk_ratios(ratios: Array, kind: str) -> Array:
@@ -83,7 +83,11 @@ def bias_analysis(
         "This takes the outcome to be rare, and the confounder to be unrelated to the measured "
         "ones and to act alike in the exposed and the unexposed.",
     ]
-    return noted(result.assign(bias_factor=np.exp(np.median(bias))), [*notes, estimates.caveat])
+    return noted(
+        result.assign(bias_factor=np.exp(np.median(bias))),
+        [*notes, estimates.caveat],
+        estimates.errors,
+    )
 
 
 def _ratios(estimates: Estimates, term: str | None, prob: float) -> tuple[pd.DataFrame, Array]:

@@ -16,7 +16,7 @@ from bayesepi.core.posterior_estimates import PosteriorEstimates
 from bayesepi.core.source import Source
 from bayesepi.errors import DataError, ModelError, StudyWarning, listing, require_between
 from bayesepi.formula.recipe import Recipe
-from bayesepi.tables.display import noted, percent
+from bayesepi.tables.display import errors_of, noted, percent
 from bayesepi.tables.table import Table
 
 _MOST_LEVELS = 30
@@ -67,10 +67,14 @@ def _effect_table(
     if any(name.endswith("rate") for name in table):
         unit = "units of the time column" if time_scale == 1 else f"units of {time_scale:g}"
         notes.append(f"Person-time is in {unit}. Rates are per 1,000, with exact Poisson limits.")
-    if estimates.description.robust:
+    if estimates.description.robust_to:
         notes.append("The counts and rates take no account of weights or clusters.")
     index = pd.Index(labels, name=column)
-    return noted(table.set_axis(index), [*notes, *adjusted.notes, *problems, estimates.caveat])
+    return noted(
+        table.set_axis(index),
+        [*notes, *adjusted.notes, *problems, estimates.caveat],
+        estimates.errors,
+    )
 
 
 def levels_of(recipe: Recipe, table: Table, column: str) -> tuple[Array, list[Any], list[Any]]:
@@ -130,11 +134,13 @@ def _crude(
 ) -> tuple[Array | float, list[str]]:
     """By the same method as the adjusted estimate, with any notes that it needs."""
     try:
+        estimates.require_unaltered("An unadjusted refit")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", StudyWarning)  # What matters returns as a note.
             table = _fit_alike(estimates, source, column).ratio(at, against, prob=prob)
     except (DataError, ModelError) as error:
         return np.nan, [f"There is no crude estimate. {error}"]
+    estimates.errors |= errors_of(table)
     notes = [f"Crude: {note}" for note in table.notes[1:] if note != estimates.caveat]
     return table[_LIMITS].to_numpy(), notes
 

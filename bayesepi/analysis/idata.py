@@ -40,12 +40,11 @@ def build_idata(fit: PosteriorEstimates, pointwise: bool = True) -> xr.DataTree:
         units = UnitValues(fit.problem)
         if units.counts.sum() * len(sample.flat) <= _MOST_POINTWISE:
             values = units.at(sample.flat)
-            # ArviZ cannot take a unit whose log-likelihood is the same at every draw.
-            varies = np.ptp(values, axis=1) > 1e-12
+            # ArviZ cannot take values that tie, as an uninformative unit's do. Leaving such units
+            # out would make models incomparable, so the values get a nudge far below any noise.
+            values += np.linspace(0, 1e-9, values.shape[1])
             each = np.repeat(units.pattern, units.counts.astype(int))
-            groups["log_likelihood"] = _group(
-                fit, {"outcome": (values[each[varies[each]]].T, "unit")}
-            )
+            groups["log_likelihood"] = _group(fit, {"outcome": (values[each].T, "unit")})
     tree = xr.DataTree.from_dict(groups)
     tree.attrs.update(method=fit.method, fallback=fit.sample.fallback or "")
     if extension is not None:

@@ -51,9 +51,9 @@ def joint_test(
 
 def _method(mle: MaximumEstimates, method: TestMethod | None) -> TestMethod:
     if method is None:
-        return "wald" if mle.description.robust or mle.problem is None else "likelihood-ratio"
+        return "wald" if mle.description.robust_to or mle.problem is None else "likelihood-ratio"
     require_choice("method", method, get_args(TestMethod))
-    if method != "wald" and mle.description.robust:
+    if method != "wald" and mle.description.robust_to:
         raise ModelError(
             "This model has a robust variance, which a likelihood-ratio test would ignore. Use "
             'method="wald".'
@@ -63,7 +63,7 @@ def _method(mle: MaximumEstimates, method: TestMethod | None) -> TestMethod:
 
 def _label(mle: MaximumEstimates, method: TestMethod) -> str:
     if method == "wald":
-        return "robust Wald" if mle.description.robust else "Wald"
+        return "robust Wald" if mle.description.robust_to else "Wald"
     return "penalised likelihood-ratio" if mle.maximum.firth else "likelihood-ratio"
 
 
@@ -100,7 +100,7 @@ def _likelihood_ratio(mle: MaximumEstimates, rows: Array) -> float:
     hold = np.zeros((len(rows), len(optimum.point)))
     hold[:, : rows.shape[1]] = rows
     # An optimum at infinity is no place to start from, and a mixture may need either start.
-    for origin in (mle.require_problem(what).likelihood.start, optimum.point):
+    for origin in (mle.require_problem(what).start, optimum.point):
         start = origin - np.linalg.lstsq(hold, hold @ origin, rcond=None)[0]
         if (found := maximiser.run(start, hold=hold)).converged:
             return max(2 * (optimum.evaluation.value - found.evaluation.value), 0.0)

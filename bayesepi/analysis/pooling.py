@@ -47,6 +47,7 @@ def pool_maxima(parts: Sequence[MaximumEstimates], finite_only: bool = True) -> 
         converged=all(maximum.converged for maximum in maxima),
         concerns=list(dict.fromkeys(concern for m in maxima for concern in m.concerns)),
         checks=_worst([part.checks for part in parts]),
+        own_concerns=list(dict.fromkeys(each for m in maxima for each in m.own_concerns)),
         between=between,
         imputations=count,
     )
@@ -58,13 +59,15 @@ def pool_posteriors(parts: Sequence[PosteriorEstimates]) -> PosteriorEstimates:
     first, size = parts[0], len(parts[0].description.terms)
     for part in parts:
         part.require_draws("Pooling")
-        part.require_unextended("Pooling")
+        part.require_unaltered("Pooling")
         if (part.prior.name, part.prior.chosen) != (first.prior.name, first.prior.chosen):
             raise ModelError("The fits have different priors. Give every table the same ones.")
     mle, maps = pool_maxima([part.mle for part in parts], finite_only=False), _onto_first(parts)
     samples = [part.sample for part in parts]
     chains, draws = np.min([sample.theta.shape[:2] for sample in samples], axis=0)
-    theta = [s.theta[:chains, :draws, :size] @ a.T for s, a in zip(samples, maps, strict=True)]
+    theta = [sample.theta[:chains, :draws].copy() for sample in samples]
+    for each, onto_first in zip(theta, maps, strict=True):
+        each[..., :size] = each[..., :size] @ onto_first.T
     methods = {sample.method for sample in samples}
     sample = Sample(
         method="nuts" if methods == {"nuts"} else "laplace",
@@ -78,9 +81,7 @@ def pool_posteriors(parts: Sequence[PosteriorEstimates]) -> PosteriorEstimates:
     diagnostics = np.array([part.summary()[["r_hat", "ess"]].to_numpy() for part in parts])
     sample.r_hat, sample.ess = diagnostics[:, :, 0].max(axis=0), diagnostics[:, :, 1].sum(axis=0)
     mode = np.mean([a @ part.mode for a, part in zip(maps, parts, strict=True)], axis=0)
-    pooled = PosteriorEstimates(first.prior, sample, mode, mle, None, first.provenance)
-    pooled.log_prior = np.full(len(sample.flat), np.nan)
-    return pooled
+    return PosteriorEstimates(first.prior, sample, mode, mle, None, first.provenance)
 
 
 def _onto_first(parts: Sequence[Estimates]) -> list[Array]:
@@ -109,6 +110,8 @@ def _pooled_description(parts: Sequence[Estimates]) -> Description:
         if not first.names.equals(other.names):
             raise ModelError("The results order their levels differently. Code the tables alike.")
         _require_same_meaning(first, other)
+    if len({tuple(len(term.levels) for term in each.sd_terms) for each in (first, *others)}) > 1:
+        raise ModelError("The results have different groups. Give every table the same ones.")
     if len({(each.included or each.attrition[-1])["rows"] for each in (first, *others)}) > 1:
         warn(
             "The fits analysed different numbers of rows, but imputed copies of one table have "

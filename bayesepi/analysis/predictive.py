@@ -56,7 +56,13 @@ def _check(problem: Problem, draws: Array, rng: np.random.Generator, kind: str) 
         pd.Index(labels, name="count"),
     )
     odd = table.index[tail < _SURPRISING]
-    if odd.empty:
+    outside = ((table["observed"] < table["lower"]) | (table["observed"] > table["upper"])).sum()
+    if odd.empty and outside:
+        verdict = (
+            f"Of {len(table)} observed counts, {outside} lie{'s' * int(outside == 1)} outside the "
+            "limits, but none far outside. About 1 in 20 does so by chance."
+        )
+    elif odd.empty:
         verdict = f"No observed count is surprising under the {kind}."
     else:
         advice = (

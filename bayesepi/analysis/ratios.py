@@ -38,7 +38,9 @@ def compare_values(estimates: Estimates, at: Values, against: Values) -> Compari
     if lacking := [name for name in reference if name not in given]:
         raise ModelError(f"`against` names `{lacking[0]}`, so `at` must give it a value too.")
     if np.prod([float(len(values)) for values in given.values()]) > _MOST_ROWS:
-        raise ModelError(f"`at` crosses its lists into over {_MOST_ROWS:,} rows. Give fewer values.")
+        raise ModelError(
+            f"`at` crosses its lists into over {_MOST_ROWS:,} rows. Give fewer values."
+        )
     rows = pd.DataFrame(product(*given.values()), columns=list(given))
     base = {name: values[0] for name, values in reference.items()}
     for name in base.keys() & set(record["absorbed"]):
@@ -85,7 +87,11 @@ def ratio(estimates: Estimates, at: Values, against: Values, prob: float) -> pd.
         f"{estimates.description.ratio.capitalize()}s against {in_words(base)}, with "
         f"{percent(prob)} {estimates.interval_kind} limits."
     )
-    return noted(estimates.ratios(weights, prob).set_axis(index), [words, *notes, estimates.caveat])
+    return noted(
+        estimates.ratios(weights, prob).set_axis(index),
+        [words, *notes, estimates.caveat],
+        estimates.errors,
+    )
 
 
 def reri(
@@ -119,7 +125,7 @@ def reri(
             "A factor alone lowers the risk, and RERI is meant for risk factors. Make the level "
             "of lowest risk the reference."
         )
-    return noted(table.rename_axis("quantity"), [*notes, estimates.caveat])
+    return noted(table.rename_axis("quantity"), [*notes, estimates.caveat], estimates.errors)
 
 
 def _excess(estimates: Estimates, weights: Array, prob: float) -> list[float]:

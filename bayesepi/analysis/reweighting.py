@@ -25,10 +25,12 @@ class Weighted(NamedTuple):
     how: str
     #: How many independent draws they are worth.
     ess: float
-    #: That of the attempt to reweight, also when it led to a refit.
+    #: That of the weights behind these draws, if they have any.
     pareto_k: float = np.nan
 
     def quantiles(self, values: Array, levels: list[float] | Array) -> Array:
+        if np.ptp(self.weights) == 0:
+            return np.quantile(values, levels)  # To the last digit as in the summary.
         order = np.argsort(values)
         weights = self.weights[order]
         held = weights > 0
@@ -47,7 +49,6 @@ def draws_under(fit: PosteriorEstimates, prior: JointPrior) -> Weighted:
     improper = not prior.proper.all()
     if improper:
         fit.require_problem("An improper prior").posterior(prior)
-    k = np.nan
     if _can_reach(fit, prior):
         log_prior = fit.log_jeffreys if prior.jeffreys else prior.log_density(theta)
         weights, k = checks.smooth_weights(log_prior - fit.log_prior)
@@ -55,7 +56,7 @@ def draws_under(fit: PosteriorEstimates, prior: JointPrior) -> Weighted:
             return Weighted(
                 theta, weights, "reweighted", fit.least_ess / len(theta) / (weights @ weights), k
             )
-    return _refit(fit, prior)._replace(pareto_k=k)
+    return _refit(fit, prior)
 
 
 def _can_reach(fit: PosteriorEstimates, prior: JointPrior) -> bool:
@@ -72,7 +73,9 @@ def _refit(fit: PosteriorEstimates, prior: JointPrior) -> Weighted:
     if not fit.mle.maximum.signs.any() and posterior.centre.converged:
         quick = run_laplace(posterior, draws // 2, chains, seed, progress=False)
         if not checks.failures(quick.checks) and quick.checks[-1].value <= _MAX_K:
-            return _from_sample(quick, "refitted (Laplace)")
+            return _from_sample(quick, "refitted (Laplace)")._replace(
+                pareto_k=quick.checks[-1].value
+            )
     try:
         sample = sample_posterior(posterior, "nuts", draws, chains, seed, False, progress=None)
     except ModelError:

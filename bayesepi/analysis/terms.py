@@ -24,7 +24,11 @@ def coefficients_of(description: Description, term: object, names: list[str]) ->
         return [name for name in names if wholes[name] == found]
     if description.recipe is not None:
         recipe, terms = Recipe(description.recipe), description.recipe["terms"]
-        own = [terms[n] for n, used in recipe.variables.items() if match_term(term, used[:1]) and len(used) == 1]
+        own = [
+            terms[n]
+            for n, used in recipe.variables.items()
+            if match_term(term, used[:1]) and len(used) == 1
+        ]
         written = [terms[n] for n, label in recipe.term_of.items() if match_term(term, [label])]
         if chosen := [name for name in written or own if name in names]:
             return chosen
@@ -57,7 +61,10 @@ def record_recipe(estimates: Estimates) -> None:
 def recipe_of(estimates: Estimates, what: str) -> Recipe:
     record_recipe(estimates)
     if estimates.description.recipe is None:
-        if estimates.problem is None and estimates.description.focus[0] in estimates.description.names:
+        if (
+            estimates.problem is None
+            and estimates.description.focus[0] in estimates.description.names
+        ):
             raise ModelError(
                 f"{what} needs the formula's levels and knots, which this saved fit does not hold. "
                 "Fit the model again, or use contrast()."

@@ -6,8 +6,9 @@ from scipy.special import ndtri, softmax
 
 from bayesepi.analysis.reweighting import draws_under
 from bayesepi.analysis.sensitivity import WIDE_SD
+from bayesepi.analysis.terms import ratio_terms
 from bayesepi.core.posterior_estimates import PosteriorEstimates
-from bayesepi.errors import ModelError, require_between, suggestion
+from bayesepi.errors import ModelError, require_between
 from bayesepi.inference.priors import Prior
 from bayesepi.tables.display import noted, number, percent
 
@@ -24,38 +25,39 @@ def _tipping_point(fit: PosteriorEstimates, term: str | None, prob: float) -> pd
     require_between("prob", prob, 0, 1)
     fit.require_draws("A tipping point")
     fit.require_unaltered("A tipping point")
-    description = fit.description
-    ratios = [each.name for each in description.terms if each.scale == "ratio"]
-    name = description.focus[0] if term is None else term
-    if name not in ratios:
-        hint = suggestion(name, ratios) or "This model has none."
-        raise ModelError(
-            f"A tipping point is for a term that is a ratio, and `{name}` is not. {hint}"
-        )
-    sd = _tipping_sd(fit, name, (1 - prob) / 2)
-    reach = np.exp(ndtri(0.975) * sd)
-    if np.isinf(sd):
-        words = f"The {percent(prob)} interval for `{name}` includes 1 even under a wide prior."
-    else:
-        words = (
-            f"The {percent(prob)} interval for `{name}` includes 1 only under a prior so sceptical "
-            f"that it puts 95% on ratios between about {number(1 / reach)} and {number(reach)}."
-        )
-    columns = {"prior_sigma": sd, "prior_lower": 1 / reach, "prior_upper": reach}
-    return noted(pd.DataFrame(columns, pd.Index([name], name="term")), [words, fit.caveat])
+    names = ratio_terms(fit, term)
+    names = names[:1] if term is None else names
+    sds = np.array([_tipping_sd(fit, name, (1 - prob) / 2) for name in names])
+    reach = np.exp(ndtri(0.975) * sds)
+    columns = {"prior_sigma": sds, "prior_lower": 1 / reach, "prior_upper": reach}
+    sentences = [_in_words(name, each, prob) for name, each in zip(names, reach, strict=True)]
+    return noted(pd.DataFrame(columns, pd.Index(names, name="term")), [*sentences, fit.caveat])
+
+
+def _in_words(name: str, reach: float, prob: float) -> str:
+    lead = f"The {percent(prob)} interval for `{name}` includes 1"
+    if np.isinf(reach):
+        return f"{lead} even under a wide prior."
+    return (
+        f"{lead} only under a prior so sceptical that it puts 95% on ratios between about "
+        f"{number(1 / reach)} and {number(reach)}."
+    )
 
 
 def _tipping_sd(fit: PosteriorEstimates, name: str, tail: float) -> float:
-    place = fit.description.place(name)
-    weights, widest = fit.description.to_coef[place], WIDE_SD / fit.prior.steps[place]
+    # The prior on a combination of terms stands in for that of the first of them.
+    replaced = next(iter(fit.description.combinations.get(name, [name])))
+    place = fit.description.place(replaced)
+    weights, widest = fit.description.weights(name), WIDE_SD / fit.prior.steps[place]
     own = fit.theta @ weights
     side = np.sign(np.median(own))
     # Under a normal likelihood the answer has a closed form, which makes the first guess.
     excess = (own.mean() / own.std() / ndtri(tail)) ** 2 - 1
     sd = own.std() / np.sqrt(excess) if excess > 0 else widest
     for _ in range(12):
-        sceptical = {**fit.prior.chosen, name: Prior("Normal", mu=0, sigma=sd)}
-        draws = draws_under(fit, fit.prior.replaced(sceptical))
+        prior = fit.prior.replaced({**fit.prior.chosen, replaced: Prior("Normal", mu=0, sigma=sd)})
+        prior.matrix[place] = weights
+        draws = draws_under(fit, prior)
         values = side * draws.theta[:, : len(weights)] @ weights
         if np.isnan(values).any():
             break

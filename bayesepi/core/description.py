@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ import pandas as pd
 from bayesepi.arrays import Array
 from bayesepi.core.quantities import Quantities
 from bayesepi.errors import ModelError, require_between, suggestion
+from bayesepi.formula.naming import match_term
 from bayesepi.inference.terms import Term, coefficient_matrix
 from bayesepi.tables.attrition import COUNTS, GIVEN, attrition_frame
 from bayesepi.tables.display import Section
@@ -40,6 +41,15 @@ class Description:
     cluster: str | None = None
     #: The column of sampling weights.
     weights_column: str | None = None
+    #: The coefficients that are pieces of a spline, and those of them whose basis is centred.
+    splines: list[str] = field(default_factory=list)
+    centred_splines: list[str] = field(default_factory=list)
+    #: What `Source.recipe` gives, once something has needed it.
+    recipe: dict[str, Any] | None = None
+    #: The step of the attrition that counts all who are in the model, informative or not.
+    included: dict[str, str | int] | None = None
+    #: How many imputed tables a pooled result combines.
+    imputations: int = 0
     #: Whether an infinite estimate is news beside a posterior. Separation is what a prior is for.
     infinity_concerns_posterior: ClassVar[bool] = False
 
@@ -78,6 +88,7 @@ class Description:
 
     def chosen_terms(self, terms: Sequence[str] | str | None, default: list[str]) -> list[str]:
         names = [terms] if isinstance(terms, str) else list(terms or default)
+        names = [match_term(name, self.names) or name for name in names]
         for name in names:
             self.require_term(name)
         return names
@@ -94,6 +105,10 @@ class Description:
             raise ModelError(
                 'A contrast gives weights by term, as in {"dose[high]": 1, "dose[low]": -1}.'
             )
+        named = {match_term(name, self.linear_names) or name: w for name, w in contrast.items()}
+        if len(named) < len(contrast):
+            raise ModelError("The contrast names one term twice. Give each term one weight.")
+        contrast = named
         for name, weight in contrast.items():
             if name not in self.combinations:
                 self.require_term(name)
@@ -114,7 +129,16 @@ class Description:
     def scale_note(self) -> str:
         odds = any(term.scale == "odds" for term in self.terms)
         note = f"Estimates are {self.ratio}s" + ("; the intercept is odds." if odds else ".")
-        return note + self.sd_note()
+        return note + self.sd_note() + self._spline_note()
+
+    def _spline_note(self) -> str:
+        if not self.splines:
+            return ""
+        centred = ", whose basis is centred on the data," if self.centred_splines else ""
+        return (
+            f" The rows of a spline{centred} are pieces of a curve, and no ratios by themselves. "
+            "Use ratio() or plot_dose_response()."
+        )
 
     def sd_note(self) -> str:
         if not self.sd_terms:

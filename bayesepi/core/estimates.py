@@ -22,6 +22,10 @@ class Estimates(ABC):
 
     #: "credible" or "confidence".
     interval_kind: str
+    #: Whether the user added to the model, so that no refit would be like this one.
+    altered = False
+    #: The same model by maximum likelihood, which may be these estimates themselves.
+    mle: Any
 
     def __init__(self, description: Description, problem: Problem | None) -> None:
         self.description = description
@@ -71,7 +75,17 @@ class Estimates(ABC):
         columns = ["check", *Check._fields[1:]]
         return pd.DataFrame(map(tuple, self.checks), columns=columns).set_index("check")
 
+    def require_unaltered(self, what: str) -> None:
+        """Refuse what would take these to be the estimates of one table and the model alone."""
+        if self.description.imputations:
+            raise ModelError(
+                f"{what} is for one table, and this result is pooled from several. Ask it of "
+                "each table's own fit."
+            )
+
     def require_problem(self, what: str) -> Problem:
+        if self.problem is None and self.description.imputations:
+            self.require_unaltered(what)
         if self.problem is None:
             raise ModelError(
                 f"{what} needs the study's rows, which a saved fit does not hold. Build the model "
@@ -90,5 +104,5 @@ class Estimates(ABC):
         if isinstance(kept, str):
             raise ModelError(kept)
         if isinstance(kept, pd.DataFrame):
-            kept = noted(kept.copy(), notes_of(kept))
+            kept = noted(kept.copy(), notes_of(kept), self.errors)
         return kept

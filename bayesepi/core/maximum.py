@@ -36,6 +36,27 @@ class Maximum:
     own_concerns: list[str] = field(default_factory=list)
     #: The likeliest effects of any group terms.
     effects: Array | None = None
+    #: For a pooled result: the part of the covariance that lies between the imputed tables.
+    between: Array | None = None
+    imputations: int = 0
+
+    def missing_share(self, rows: Array) -> Array:
+        """For each row of weights on theta, the share of its variance due to missing values."""
+        if self.between is None:
+            return np.zeros(len(rows))
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(
+                (_spread(rows, self.between) / _spread(rows, self.covariance)) ** 2
+            )
+
+    def degrees_of_freedom(self, rows: Array) -> Array:
+        """Rubin's, which are infinite unless the result is pooled."""
+        with np.errstate(divide="ignore", over="ignore"):
+            return max(self.imputations - 1, 1) / self.missing_share(rows) ** 2
+
+    def missing_information(self, rows: Array) -> Array:
+        share = self.missing_share(rows)
+        return share + (1 - share) * 2 / (self.degrees_of_freedom(rows) + 3)
 
     def combine(self, rows: Array, signs: Array | None = None) -> tuple[Array, Array]:
         """The estimate and standard error of each row of weights on theta."""
@@ -58,7 +79,7 @@ class Maximum:
         # A share keeps its boundary value, but a duration on a flat stretch is arbitrary.
         arbitrary = flat & np.isin(quantities.scales, ("time", "chance"))
         estimate = np.where(arbitrary, np.nan, values[0])
-        limits = wald.limits(estimate, error, prob)
+        limits = wald.limits(estimate, error, prob, self.degrees_of_freedom(slopes))
         # In a tail a logit is far from linear, and its own limits would run from 0 to 1.
         curved = np.equal(quantities.scales, "chance") & (error > 1) & np.isfinite(error)
         for place in np.flatnonzero(curved):

@@ -23,6 +23,7 @@ from bayesepi.errors import (
     require_choice,
     warn,
 )
+from bayesepi.formula.naming import match_term
 from bayesepi.inference.checks import FAILED, Check
 from bayesepi.inference.maximum import Maximiser
 from bayesepi.inference.newton import Optimum
@@ -40,6 +41,10 @@ class MaximumEstimates(Estimates):
         super().__init__(description, problem)
         self.maximum = maximum
 
+    @property
+    def mle(self) -> "MaximumEstimates":  # type: ignore[override]
+        return self
+
     @classmethod
     def of(cls, problem: Problem, firth: bool = False) -> "MaximumEstimates":
         return cls(problem.description, problem.maximum(firth), problem)
@@ -52,7 +57,7 @@ class MaximumEstimates(Estimates):
     @property
     def default_method(self) -> IntervalMethod:
         """Wald limits are poor on the sparse data that call for Firth's estimate."""
-        return "profile" if self.maximum.firth else "wald"
+        return "profile" if self.maximum.firth and not self.description.imputations else "wald"
 
     def linear(self) -> tuple[Array, Array]:
         """The estimates and standard errors of the terms, then of the combinations."""
@@ -98,16 +103,28 @@ class MaximumEstimates(Estimates):
             },
             pd.Index(quantities.names, name="term"),
         )
+        if self.description.imputations:
+            table["fmi"] = self.missing_information()
         kind = "Wald" if method == "wald" else "profile-likelihood"
         how = f"Limits ({percent(prob)}) and p-values are {kind}"
+        if self.description.imputations:
+            how += ", by Rubin's rules"
         if self.description.robust_to:
             how += f", and allow for {self.description.robust_to}"
         return noted(table, [f"{self.description.scale_note()} {how}.", *self.alerts()])
 
+    def missing_information(self) -> pd.Series:
+        description = self.description
+        return pd.Series(
+            self.maximum.missing_information(description.linear), description.linear_names
+        )
+
     def ratios(self, rows: Array, prob: float) -> pd.DataFrame:
         """For each row of weights on theta, the ratio with the limits that the summary uses."""
         estimate, error = self.maximum.combine(rows)
-        limits, p_values = wald.limits(estimate, error, prob), wald.p_values(estimate, error)
+        degrees = self.maximum.degrees_of_freedom(rows)
+        limits = wald.limits(estimate, error, prob, degrees)
+        p_values = wald.p_values(estimate, error, degrees)
         if self.default_method == "profile":
             varying = np.flatnonzero(rows.any(axis=1))
             for place, profile in zip(varying, self._profiles(rows[varying]), strict=True):
@@ -116,7 +133,14 @@ class MaximumEstimates(Estimates):
         return pd.DataFrame(values, columns=["estimate", "lower", "upper"]).assign(p_value=p_values)
 
     def contrast(self, weights: Mapping[str, float], prob: float) -> pd.DataFrame:
-        table = self.ratios(self.description.weights(weights)[None], prob)
+        description = self.description
+        table = self.ratios(description.weights(weights)[None], prob)
+        named = [weights] if isinstance(weights, str) else weights
+        if any(match_term(name, description.centred_splines) for name in named):
+            warn(
+                "This spline's basis is centred on the data, so weights that were built from the "
+                "usual basis give a wrong ratio. Use ratio(), which takes the values themselves."
+            )
         table.columns = pd.Index([self.name, f"{self.name}_lower", f"{self.name}_upper", "p_value"])
         return table.set_axis(pd.Index([_contrast_label(weights)], name="contrast"))
 
@@ -125,7 +149,7 @@ class MaximumEstimates(Estimates):
         require_choice("method", method, get_args(IntervalMethod))
         require_between("prob", prob, 0, 1)
         if method == "wald":
-            return self._no_negative_sd(wald.limits(*self.linear(), prob))
+            return self._no_negative_sd(wald.limits(*self.linear(), prob, self._degrees))
         known, key = self.maximum.profiles, repr(float(prob))
         if key not in known:
             pairs = zip(self._profiles(self.description.linear), self.maximum.signs, strict=True)
@@ -138,6 +162,10 @@ class MaximumEstimates(Estimates):
                     ConvergenceWarning,
                 )
         return self._no_negative_sd(known[key].copy())
+
+    @property
+    def _degrees(self) -> Array:
+        return self.maximum.degrees_of_freedom(self.description.linear)
 
     def _no_negative_sd(self, limits: Array) -> Array:
         sds = [place for place, term in enumerate(self.description.terms) if term.scale == "sd"]
@@ -154,7 +182,7 @@ class MaximumEstimates(Estimates):
     def p_values(self, method: TestMethod) -> Array:
         require_choice("method", method, get_args(TestMethod))
         if method == "wald":
-            return wald.p_values(*self.linear())
+            return wald.p_values(*self.linear(), self._degrees)
         known = self.maximum.profiles
         if "p" not in known:
             profiles = self._profiles(self.description.linear)

@@ -12,6 +12,7 @@ from bayesepi.core.estimates import Estimates
 from bayesepi.core.maximum_estimates import MaximumEstimates
 from bayesepi.core.quantities import Quantities, natural, natural_errors
 from bayesepi.errors import ModelError, listing, require_between, suggestion
+from bayesepi.formula.naming import match_term
 from bayesepi.inference.checks import FAILED, Check, effective_size, r_hat, verdicts
 from bayesepi.inference.extension import refusal
 from bayesepi.inference.joint_prior import JointPrior
@@ -23,6 +24,7 @@ from bayesepi.tables.display import ResultTable, Section, noted, percent
 
 class PosteriorEstimates(Estimates):
     interval_kind = "credible"
+    mle: MaximumEstimates
 
     def __init__(
         self,
@@ -58,7 +60,7 @@ class PosteriorEstimates(Estimates):
     @cached_property
     def log_prior(self) -> Array:
         """At each draw, with Jeffreys' determinant where that is the prior."""
-        if self.altered:
+        if self.altered or self.description.imputations:
             return np.full(len(self.theta), np.nan)
         if self.prior.jeffreys:
             return self.log_jeffreys
@@ -76,11 +78,12 @@ class PosteriorEstimates(Estimates):
         return np.nan if ess is None else float(ess[:count].min())
 
     @property
-    def altered(self) -> bool:
+    def altered(self) -> bool:  # type: ignore[override]
         """Whether an extension makes this another posterior than that of `prior` and the data."""
         return self.sample.extension is not None and self.sample.extension.alters
 
     def require_unaltered(self, what: str) -> None:
+        super().require_unaltered(what)
         if self.altered:
             raise ModelError(refusal(what))
 
@@ -120,6 +123,8 @@ class PosteriorEstimates(Estimates):
         table.index = pd.Index(quantities.names, name="term")
         table = table.join(self.mle.summary(prob).iloc[:, :4])
         table["r_hat"], table["ess"] = self._diagnostics(values)
+        if description.imputations:
+            table["fmi"] = self.mle.missing_information()
         posterior = (
             "The column `median` holds the posterior mode,"
             if self.method == "map"
@@ -155,6 +160,7 @@ class PosteriorEstimates(Estimates):
         shares = pd.Series(above.mean(axis=0), pd.Index(quantities.names, name="term"))
         if term is None:
             return shares[np.equal(quantities.scales, "ratio")].rename(f"prob_above_{threshold:g}")
+        term = match_term(term, shares.index) or term
         if term not in shares:
             raise ModelError(f"`{term}` is not in the summary. {suggestion(term, shares.index)}")
         return float(shares[term])

@@ -12,6 +12,7 @@ from bayesepi.arrays import Array
 from bayesepi.core.description import Description
 from bayesepi.core.maximum import Maximum
 from bayesepi.core.sandwich import FEW_CLUSTERS, FEW_FOR_A_TERM, Support, with_floor
+from bayesepi.core.source import Source
 from bayesepi.errors import ModelError, listing
 from bayesepi.inference.checks import Check
 from bayesepi.inference.group_marginal import MarginalLikelihood, first_point, marginal_maximum
@@ -66,6 +67,8 @@ class Problem:
     #: How many people each row stands for, and their sampling weight.
     counts: Array | None = None
     weights: Array | None = None
+    #: None for a design without a formula for its outcome.
+    source: Source | None = None
     _optima: dict[bool, Optimum] = field(default_factory=dict, init=False)
     _marginal: MarginalLikelihood | None = field(default=None, init=False)
 
@@ -96,12 +99,14 @@ class Problem:
 
     def score_variance(self, theta: Array) -> Array:
         """The middle of the sandwich."""
-        totals = self.likelihood.scores(theta)
-        if self.clusters is not None:
-            totals = np.array([np.bincount(self.clusters, score) for score in totals])
-        elif self.counts is not None:
-            totals = totals / np.sqrt(self.counts)
+        totals = self.by_cluster(self.likelihood.scores(theta))
         return totals @ totals.T
+
+    def by_cluster(self, by_row: Array) -> Array:
+        """Rows' contributions, gathered so that their squares add up to a robust variance."""
+        if self.clusters is not None:
+            return np.array([np.bincount(self.clusters, values) for values in by_row])
+        return by_row if self.counts is None else by_row / np.sqrt(self.counts)
 
     def concerns(self, maximum: Maximum) -> list[str]:
         """Sentences that whoever fits this model is warned with."""

@@ -22,9 +22,7 @@ def load(path: str | Path) -> Fit:
     Fit
         It answers everything that does not need the study's rows.
     """
-    # Each design adds its own records to the format when it is imported.
-    for name in catalogue.DESIGNS:
-        catalogue.design_class(name)
+    catalogue.import_designs()
     estimates = read(Path(path).expanduser())
     if (design := estimates.description.design) not in RESULT_CLASSES:
         raise DataError(f"{path} is a fit of the unknown design {design!r}. Upgrade bayesepi.")

@@ -21,6 +21,7 @@ from bayesepi.designs.shared.replicators import (
     quarters,
     refuse_weighted_replicates,
 )
+from bayesepi.designs.shared.source import FormulaSource
 from bayesepi.designs.shared.weighting import Weighting
 from bayesepi.errors import ModelError, warn
 from bayesepi.formula.encoding import Reference
@@ -169,6 +170,7 @@ class Logistic(Design, name="logistic"):
             x=matrix.x,
             is_case=y,
         )
+        FormulaSource(Logistic, inputs).attach(problem)
         super().__init__(problem, priors, [predictors])
 
 

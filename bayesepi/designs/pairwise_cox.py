@@ -13,6 +13,7 @@ from bayesepi.designs.shared import follow_up
 from bayesepi.designs.shared.default_priors import within_sets
 from bayesepi.designs.shared.inputs import Inputs, Missing, Ties
 from bayesepi.designs.shared.naming import TIE_RULES, reference_notes, terms_of
+from bayesepi.designs.shared.source import FormulaSource
 from bayesepi.designs.shared.within_person_sets import WithinPersonSets
 from bayesepi.errors import ModelError, require_choice, require_flag
 from bayesepi.formula.encoding import Reference
@@ -130,6 +131,8 @@ class PairwiseCox(Design, name="pairwise-cox"):
         problem = within.problem(description, likelihood, table, outcome, x)
         compared = within_sets(likelihood, within.sets)
         predictors = Predictors(terms, x, parts, encoding.numbers, compared, within.rows)
+        options = {"ties": ties, "period_trend": period_trend}
+        FormulaSource(PairwiseCox, inputs, options, renamed).attach(problem)
         super().__init__(problem, priors, [predictors])
 
 

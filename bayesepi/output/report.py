@@ -28,7 +28,6 @@ from bayesepi.output import prose
 from bayesepi.output.masking import masked, masked_summary
 from bayesepi.output.plots import diagnostics, forest, priors
 from bayesepi.output.plots.figures import png
-from bayesepi.tables.attrition import attrition_frame
 from bayesepi.tables.display import Section, html_sentence, html_table, notes_of
 
 
@@ -100,8 +99,10 @@ def _chapters(
         yield from _posterior_chapters(fit, mask_below)
     yield "Data", _data(result, mask_below)
     yield "Assumptions", [Section("", catalogue.assumptions(description.design))]
-    analysed = masked(attrition_frame(description.attrition).tail(1), mask_below).iloc[0]
-    yield "Methods, to adapt", [Section("", [prose.methods(result, analysed), *description.notes])]
+    yield (
+        "Methods, to adapt",
+        [Section("", [prose.methods(result, mask_below), *description.notes])],
+    )
     made_with = fit.provenance["versions"] if fit else versions()
     lines = [", ".join(f"{name} {version}" for name, version in made_with.items())]
     if fit:

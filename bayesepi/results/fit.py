@@ -1,13 +1,14 @@
 """A posterior, and everything that can be asked of it."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
 from bayesepi.analysis import against_mle, loo, predictive, sensitivity, tipping
+from bayesepi.analysis.terms import record_recipe
 from bayesepi.core.posterior_estimates import PosteriorEstimates
 from bayesepi.errors import ModelError
 from bayesepi.results.maximum_likelihood import MaximumLikelihood
@@ -346,8 +347,8 @@ class Fit(Result[PosteriorEstimates]):
         return save(self._estimates, Path(path).expanduser(), self._analyses_to_save())
 
     def _analyses_to_save(self) -> list[Callable[[], object]]:
-        """Those that are peculiar to the design, and that a loaded fit could not compute."""
-        return []
+        """Those beyond the standard ones, which a loaded fit could not compute."""
+        return [partial(record_recipe, self._estimates)]
 
     def __eq__(self, other: object) -> bool:
         return (

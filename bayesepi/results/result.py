@@ -84,7 +84,7 @@ class Result(DurationQuestions, Displayed, Generic[_Estimates]):
 
         Examples
         --------
-        >>> data = pd.DataFrame({"case": [1, 1, 0, 0], "dose": [10, 0, 10, 0], "n": [20, 10, 10, 10]})
+        >>> data = pd.DataFrame({"case": [1, 1, 0, 0], "dose": [10, 0, 10, 0], "n": [4, 2, 2, 2]})
         >>> result = be.Logistic("case ~ dose", data, counts="n").fit_mle()
         >>> result.ratio({"dose": [5, 10]}, {"dose": 0})["estimate"].round(2).tolist()
         [1.41, 2.0]
@@ -110,7 +110,8 @@ class Result(DurationQuestions, Displayed, Generic[_Estimates]):
         DataFrame
             One row, with `statistic`, `df` and `p_value`.
         """
-        self._estimates.require_unextended("A test by maximum likelihood")
+        if self._estimates.altered:
+            self._estimates.require_unaltered("A test by maximum likelihood")
         return joint_test(self._estimates.mle, terms, method)
 
     def effect_table(

@@ -29,7 +29,9 @@ def fitted(case, terms=None):
     spec, data = case["spec"], pd.read_csv(FOLDER / case["data"])
     formula = f"{spec.get('outcome') or spec['event']} ~ {terms or spec['terms']}"
     levels = {name: values[0] for name, values in spec.get("categorical", {}).items()}
-    options = {key: spec[key] for key in ("time", "start", "strata", "cluster", "ties") if key in spec}
+    options = {
+        key: spec[key] for key in ("time", "start", "strata", "cluster", "ties") if key in spec
+    }
     design = be.Cox if "time" in spec else be.ConditionalLogit
     return design(formula, data, reference=levels, missing="drop", **options).fit_mle()
 
@@ -88,7 +90,9 @@ def test_splines(case):
     column, knots = spline["column"], spline["knots"]
     term = f"ns({column}, df=3)" if spline["type"] == "ns" else f"rcs({column}, knots={knots})"
     result = fitted(case, f"{term} + {case['spec']['terms']}")
-    assert_ratios(result.ratio({column: spline["at"]}, {column: spline["reference"]}), case["ratios"])
+    assert_ratios(
+        result.ratio({column: spline["at"]}, {column: spline["reference"]}), case["ratios"]
+    )
     assert result.test(column).equals(result.test(term).set_axis(result.test(column).index))
     if spline["type"] == "rcs":
         assert_test(result.test(list(result.coef.index[1 : len(knots) - 1])), case["lr_nonlinear"])

@@ -96,7 +96,9 @@ def test_risk():
     result = fitted("cox").mle
     axes = result.plot_risk("x").axes[0]
     times, risks = axes.lines[2].get_data()
-    assert_allclose(risks[1:], result.risk(times[1:], "x").xs(("risk", 1), level=[1, 2])["estimate"])
+    assert_allclose(
+        risks[1:], result.risk(times[1:], "x").xs(("risk", 1), level=[1, 2])["estimate"]
+    )
     assert axes.texts[0].get_text() == "Number at risk"
 
 

@@ -14,6 +14,7 @@ from bayesepi.designs.shared.group_terms import require_repeated_outcomes
 from bayesepi.designs.shared.inputs import Inputs, Missing, Strata, Ties
 from bayesepi.designs.shared.naming import TIE_RULES, reference_notes, terms_of
 from bayesepi.designs.shared.set_problem import SetProblem
+from bayesepi.designs.shared.source import FormulaSource
 from bayesepi.errors import require_choice
 from bayesepi.formula.encoding import Reference
 from bayesepi.inference.joint_prior import Priors
@@ -129,6 +130,7 @@ class ConditionalLogit(Design, name="conditional-logit"):
         )
         compared = within_sets(likelihood, sets)
         predictors = Predictors(terms, matrix.x, encoding.parts, encoding.numbers, compared)
+        FormulaSource(ConditionalLogit, inputs, {"ties": ties}).attach(problem)
         super().__init__(problem, priors, [predictors])
 
     def compare_methods(

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from bayesepi.analysis.terms import coefficients_of
 from bayesepi.arrays import Array
 from bayesepi.core.problem import Problem
 from bayesepi.designs.base import Design, problem_of
 from bayesepi.designs.logistic import Logistic
 from bayesepi.designs.shared.comparison import Analysis, formula_with, side_by_side
 from bayesepi.designs.shared.inputs import Inputs, Strata
-from bayesepi.errors import ModelError, require_between
+from bayesepi.errors import ModelError, listing, require_between
 from bayesepi.tables.names import find_column
 
 _FEW_CASES, _FEW_CONTROLS = 200, 2
@@ -29,8 +30,9 @@ def compare_matched(
 ) -> pd.DataFrame:
     require_between("prob", prob, 0, 1)
     problem = problem_of(model)
-    term = problem.exposure if term is None else term
-    problem.description.require_term(term)
+    description = problem.description
+    names = description.names.tolist()
+    terms = description.focus if term is None else coefficients_of(description, term, names)
     times = [] if time is None else np.atleast_1d(time).tolist()
     if len(times) > 2 or (matched and not times):
         raise ModelError("Breaking the matching needs `time`: one or two matching variables.")
@@ -49,9 +51,9 @@ def compare_matched(
         )
 
     analyses = {
-        "CLR": Analysis(lambda: model, term),
-        "CLR-BR": Analysis(lambda: model, term, firth=True),
-        "ULR-BR": Analysis(lambda: logistic(strata=strata), term, firth=True),
+        "CLR": Analysis(lambda: model, terms),
+        "CLR-BR": Analysis(lambda: model, terms, firth=True),
+        "ULR-BR": Analysis(lambda: logistic(strata=strata), terms, firth=True),
     }
     quintiles = [f"quantile_groups(`{name}`, 5)" for name in times]
     if times:
@@ -59,14 +61,14 @@ def compare_matched(
         codes = [f"{each}.cat.codes" for each in quintiles]
         cells = quintiles[0] if len(times) == 1 else f"C(10 * {codes[0]} + {codes[1]})"
         trends = [f"quantile_trends(`{name}`, 5)" for name in times]
-        analyses["ULR-Q"] = Analysis(lambda: logistic(cells), term)
+        analyses["ULR-Q"] = Analysis(lambda: logistic(cells), terms)
         if matched:
-            analyses["ULR-Q*"] = Analysis(lambda: logistic(cells, f"C(`{matched}`)"), term)
-        analyses["ULR-QL"] = Analysis(lambda: logistic(cells, *trends), term)
-    return side_by_side(analyses, prob, _advice(problem, inputs.cases(), term, bool(times)))
+            analyses["ULR-Q*"] = Analysis(lambda: logistic(cells, f"C(`{matched}`)"), terms)
+        analyses["ULR-QL"] = Analysis(lambda: logistic(cells, *trends), terms)
+    return side_by_side(analyses, terms, prob, _advice(problem, inputs.cases(), terms, bool(times)))
 
 
-def _advice(problem: Problem, is_case: Array, term: str, has_time: bool) -> list[str]:
+def _advice(problem: Problem, is_case: Array, terms: list[str], has_time: bool) -> list[str]:
     cases = np.count_nonzero(is_case)
     sparse = cases < _FEW_CASES and len(is_case) - cases <= _FEW_CONTROLS * cases
     rule = f"under {_FEW_CASES} cases and at most {_FEW_CONTROLS} controls each"
@@ -77,7 +79,8 @@ def _advice(problem: Problem, is_case: Array, term: str, has_time: bool) -> list
     else:
         advice = f"CLR is adequate here. The published advice is to prefer CLR-BR with {rule}."
     return [
-        f"Odds ratios for `{term}`. The bias-reduced (BR) rows have profile limits, the rest Wald.",
+        f"Odds ratios for {listing(terms)}. The bias-reduced (BR) rows have profile limits, "
+        "and the rest Wald limits.",
         advice,
         "ULR-BR is biased away from 1, by about 30% at 1:1, and is shown only for comparison.",
         "ULR-Q is biased if the effect changes over time; ULR-QL allows for that."

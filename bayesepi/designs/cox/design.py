@@ -6,11 +6,13 @@ import pandas as pd
 from bayesepi.core.description import Description
 from bayesepi.designs.base import Design
 from bayesepi.designs.cox import intervals
+from bayesepi.designs.cox.problem import CoxProblem
+from bayesepi.designs.cox.results import CoxFit, CoxMaximumLikelihood
 from bayesepi.designs.shared import follow_up
 from bayesepi.designs.shared.checks import require_estimable
 from bayesepi.designs.shared.inputs import Inputs, Missing, Strata, Ties, columns_in
 from bayesepi.designs.shared.naming import TIE_RULES, reference_notes, terms_of
-from bayesepi.designs.shared.risk_set_problem import RiskSetProblem
+from bayesepi.designs.shared.source import FormulaSource
 from bayesepi.designs.shared.weighting import Weighting
 from bayesepi.errors import ModelError, require_choice
 from bayesepi.formula.encoding import Reference
@@ -21,7 +23,7 @@ from bayesepi.likelihoods.cox import cox_likelihood
 from bayesepi.likelihoods.risk_sets import RiskSets
 
 
-class Cox(Design, name="cox"):
+class Cox(Design, name="cox", results=(CoxFit, CoxMaximumLikelihood)):
     """Cox regression, for a cohort that is followed to an event.
 
     Parameters
@@ -147,7 +149,7 @@ class Cox(Design, name="cox"):
             cluster=weighting.cluster,
             weights_column=weights,
         )
-        problem = RiskSetProblem(
+        problem = CoxProblem(
             description=description,
             likelihood=likelihood,
             table=table,
@@ -160,7 +162,10 @@ class Cox(Design, name="cox"):
             risk=risk,
             ties=ties,
             times=stop,
+            entry=entry,
+            people=None if person is None else table.ids(person)[0],
         )
         compared = WithinRiskSets(risk, people)
         predictors = Predictors(terms, matrix.x, encoding.parts, encoding.numbers, compared)
+        FormulaSource(Cox, inputs, {"ties": ties}).attach(problem)
         super().__init__(problem, priors, [predictors])

@@ -25,7 +25,7 @@ _MOST_SPANS, _EVENTS_PER_SPAN = 10, 25
 def score_tests(problem: RiskSetProblem, maximum: Maximum, transform: Transform) -> pd.DataFrame:
     """For adding each term's product with a function of time, and for adding them all."""
     require_choice("transform", transform, get_args(Transform))
-    _require_finite(maximum)
+    _require_testable(problem, maximum)
     drift, block = _of_time(problem, transform), problem.block()
     if np.ptp(drift) == 0:
         raise ModelError("All events are at one time, so a change over time cannot be tested.")
@@ -47,13 +47,13 @@ def score_tests(problem: RiskSetProblem, maximum: Maximum, transform: Transform)
         "A small p-value says that the term's hazard ratio changes over time; plot_hazards() shows "
         "how. In a large study even a change that does not matter has a small p-value."
     ]
-    if problem.description.robust:
+    if problem.description.robust_to:
         notes.append("As in R's cox.zph, the test does not use the robust variance.")
     return noted(table.rename_axis("term"), notes)
 
 
 def hazards_check(problem: RiskSetProblem, maximum: Maximum) -> Check:
-    if problem.description.robust:
+    if problem.description.robust_to:
         words = "Its test does not allow for weights or clusters. Look at plot_hazards()."
         return Check(_NAME, NOT_ASSESSED, np.nan, words)
     try:
@@ -81,7 +81,7 @@ def hazards_check(problem: RiskSetProblem, maximum: Maximum) -> Check:
 
 def ratios_over_time(problem: RiskSetProblem, maximum: Maximum) -> pd.DataFrame:
     """The mean scaled Schoenfeld residual in spans with equally many events, as a ratio."""
-    _require_finite(maximum)
+    _require_testable(problem, maximum)
     block, description = problem.block(), problem.description
     event_times, slot_times = problem.times[block.events], problem.times[problem.risk.example]
     spans = int(np.clip(len(event_times) // _EVENTS_PER_SPAN, 2, _MOST_SPANS))
@@ -91,17 +91,28 @@ def ratios_over_time(problem: RiskSetProblem, maximum: Maximum) -> pd.DataFrame:
     for span, end in enumerate(edges):
         among = np.searchsorted(edges, event_times) == span
         share = weights[among].sum() / weights.sum()
-        score, information = block.reweighted(maximum.theta, np.searchsorted(edges, slot_times) == span)
+        score, information = block.reweighted(
+            maximum.theta, np.searchsorted(edges, slot_times) == span
+        )
         estimate = description.to_coef @ maximum.theta + covariance @ score / share
-        margin = ndtri(0.975) * np.sqrt(np.abs(np.diag(covariance @ information @ covariance.T))) / share
+        margin = (
+            ndtri(0.975) * np.sqrt(np.abs(np.diag(covariance @ information @ covariance.T))) / share
+        )
         ratios = np.exp(np.clip([estimate, estimate - margin, estimate + margin], -50, 50)).T
         start = edges[span - 1] if span else event_times.min()
-        rows += [(name, start, end, *each) for name, each in zip(description.names, ratios, strict=True)]
+        rows += [
+            (name, start, end, *each) for name, each in zip(description.names, ratios, strict=True)
+        ]
     columns = ["term", "start", "end", "estimate", "lower", "upper"]
     return pd.DataFrame(rows, columns=columns).set_index("term")
 
 
-def _require_finite(maximum: Maximum) -> None:
+def _require_testable(problem: RiskSetProblem, maximum: Maximum) -> None:
+    if problem.description.sd_terms:
+        raise ModelError(
+            "The test of proportional hazards does not allow for group terms. Make it in the same "
+            "model with the groups as `strata`."
+        )
     if maximum.signs.any() or not maximum.converged:
         raise ModelError("A change over time cannot be tested while an estimate is not finite.")
 
@@ -114,7 +125,9 @@ def _of_time(problem: RiskSetProblem, transform: Transform) -> Array:
         return 1 - KaplanMeier.of(stop, problem.event, problem.entry, problem.counts).before(times)
     if transform == "rank":
         order = np.argsort(stop)
-        through = np.append(0, np.ones(len(stop)) if problem.counts is None else problem.counts[order]).cumsum()
+        through = np.append(
+            0, np.ones(len(stop)) if problem.counts is None else problem.counts[order]
+        ).cumsum()
         sides = (np.searchsorted(stop[order], times, side) for side in ("left", "right"))  # type: ignore[call-overload]
         return sum(through[places] for places in sides) / 2
     return np.log(times) if transform == "log" else times

@@ -40,8 +40,10 @@ class CoxAnswers:
         DataFrame
             `statistic`, `df` and `p_value` for each term, and for all at once as "global".
         """
-        mle = self._estimates.mle
-        return mle.keep(f"hazards {transform}", lambda: hazards.score_tests(_rows(mle), mle.maximum, transform))
+        mle = self._plain_mle()
+        return mle.keep(
+            f"hazards {transform}", lambda: hazards.score_tests(_rows(mle), mle.maximum, transform)
+        )
 
     def plot_hazards(self, terms: str | Sequence[str] | None = None, *, ax: Any = None) -> "Figure":
         """Plot each hazard ratio in successive spans of time, from the Schoenfeld residuals.
@@ -107,9 +109,15 @@ class CoxAnswers:
 
         return ready_to_show(plots.risk(self._estimates, by, prob, ax))
 
+    def _plain_mle(self) -> MaximumEstimates:
+        self._estimates.require_unaltered("A test of proportional hazards")
+        return self._estimates.mle
+
     def _ratios_over_time(self) -> pd.DataFrame:
-        mle = self._estimates.mle
-        return mle.keep("ratios over time", lambda: hazards.ratios_over_time(_rows(mle), mle.maximum))
+        mle = self._plain_mle()
+        return mle.keep(
+            "ratios over time", lambda: hazards.ratios_over_time(_rows(mle), mle.maximum)
+        )
 
     def _hazards_figure(self, terms: str | Sequence[str] | None = None, ax: Any = None) -> "Figure":
         from bayesepi.designs.cox import plots

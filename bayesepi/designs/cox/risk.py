@@ -22,8 +22,8 @@ from bayesepi.seeds import generator
 from bayesepi.tables.display import noted, percent
 
 _DRAWS = 1000
-# Draws times rows. Beyond it the posterior is narrow, and the risk is linear across it.
-_MOST_EXACT_WORK = 20_000_000
+# Draws by rows by times. Beyond it the posterior is narrow, and the risk is linear across it.
+_MOST_EXACT_WORK = 100_000_000
 
 
 class Standardised:
@@ -32,6 +32,13 @@ class Standardised:
     def __init__(self, estimates: Estimates, by: str, times: Array) -> None:
         problem = estimates.require_problem("An absolute risk")
         assert isinstance(problem, CoxProblem)
+        if problem.description.sd_terms:
+            raise ModelError(
+                "Absolute risks do not allow for group terms. Ask them of the same model with the "
+                "groups as `strata`."
+            )
+        if estimates.altered:
+            estimates.require_unaltered("An absolute risk")
         recipe = recipe_of(estimates, "An absolute risk")
         self.problem, self.by, self.times = problem, recipe.find(by), times
         self.codes, values, self.labels = levels_of(recipe, problem.table, self.by)
@@ -47,7 +54,10 @@ class Standardised:
         order = np.argsort(times)
         #: For each event, the first of the sorted times that includes it.
         self._first = np.searchsorted(times[order] * (1 + 1e-9), event_times)
-        self._unsort, self._event_strata = np.argsort(order), problem.risk.strata[self._block.events]
+        self._unsort, self._event_strata = (
+            np.argsort(order),
+            problem.risk.strata[self._block.events],
+        )
 
     def _shift(self, recipe: Recipe, value: Any, rows: Array) -> Array:
         """What setting the column to this value adds to each row's terms, as weights on theta."""
@@ -58,7 +68,9 @@ class Standardised:
         if self.by in recipe.levels:
             codes = np.full(len(table), recipe.levels[self.by].index(value))
             fixed = pd.Series(pd.Categorical.from_codes(codes, dtype=read[self.by].dtype))
-        given, set_to = (recipe.build(each, len(table), wanted) for each in (read, read | {self.by: fixed}))
+        given, set_to = (
+            recipe.build(each, len(table), wanted) for each in (read, read | {self.by: fixed})
+        )
         places = [recipe.names.index(name) for name in wanted]
         change = np.array([(set_to[place] - given[place])[rows] for place in places])
         self._changed = description.to_coef[[description.place(name) for name in wanted]]
@@ -84,12 +96,16 @@ class Standardised:
     def __call__(self, theta: Array) -> Array:
         sets, relative = self._baseline(theta)
         cumulative = self._by_time(sets.weight / sets.total)
-        return np.array([-np.expm1(-h[self._strata] * relative) @ self._weights for h in cumulative])
+        return np.array(
+            [-np.expm1(-h[self._strata] * relative) @ self._weights for h in cumulative]
+        )
 
     def slopes(self, theta: Array) -> Array:
         """Times by levels by terms."""
         steps = 1e-5 * np.eye(len(theta))
-        return np.stack([(self(theta + step) - self(theta - step)) / 2e-5 for step in steps], axis=-1)
+        return np.stack(
+            [(self(theta + step) - self(theta - step)) / 2e-5 for step in steps], axis=-1
+        )
 
     def baseline_noise(self, theta: Array, covariance: Array) -> tuple[Array, Array]:
         """What the baseline hazard's own error adds to the risks at each time.
@@ -102,9 +118,9 @@ class Standardised:
         strata, regressions, remainders = cumulative.shape[1], [], []
         variances = self._by_time(sets.weight / sets.total**2)
         influence = None
-        if problem.clusters is not None:
-            by_cluster = [np.bincount(problem.clusters, score) for score in problem.scores(theta)]
-            influence = problem.optimum().evaluation.information.covariance @ np.array(by_cluster)
+        if problem.is_robust:
+            scores = problem.by_cluster(self._block.scores(theta))
+            influence = problem.optimum().evaluation.information.covariance @ scores
         for time, hazard, variance in zip(self.times, cumulative, variances, strict=True):
             each = self._weights * relative * np.exp(-hazard[self._strata] * relative)
             slopes = np.array([np.bincount(self._strata, level, strata) for level in each])
@@ -113,7 +129,7 @@ class Standardised:
                 remainders.append((slopes * variance) @ slopes.T)
                 continue
             by_row = slopes[:, problem.risk.strata] * self._baseline_influence(sets, time)
-            own = np.array([np.bincount(problem.clusters, level) for level in by_row])  # type: ignore[arg-type]
+            own = problem.by_cluster(by_row)
             regression = np.linalg.solve(covariance, influence @ own.T).T
             regressions.append(regression)
             remainders.append(own @ own.T - regression @ covariance @ regression.T)
@@ -148,23 +164,28 @@ def _wald(standardised: Standardised, mle: MaximumEstimates, prob: float) -> Arr
     theta, covariance = mle.maximum.theta, mle.maximum.covariance
     if mle.maximum.signs.any():
         raise ModelError("An absolute risk needs finite estimates. Use Firth's, or a posterior.")
-    risks, (regression, remainder) = standardised(theta), standardised.baseline_noise(theta, covariance)
+    risks, (regression, remainder) = (
+        standardised(theta),
+        standardised.baseline_noise(theta, covariance),
+    )
     slopes = standardised.slopes(theta) + regression
     total = slopes @ covariance @ slopes.transpose(0, 2, 1) + remainder
     steps = 1e-6 * np.minimum(risks, 1 - risks)[:, :, None] * np.eye(risks.shape[1])
     with np.errstate(all="ignore"):
         rise = _measures(risks[:, None] + steps) - _measures(risks[:, None] - steps)
         gradient = rise / (2 * steps.sum(axis=-1, keepdims=True))
-        margin = ndtri(0.5 + prob / 2) * np.sqrt(np.einsum("tkm,tkl,tlm->tm", gradient, total, gradient))
+        margin = ndtri(0.5 + prob / 2) * np.sqrt(
+            np.einsum("tkm,tkl,tlm->tm", gradient, total, gradient)
+        )
         return _measures(risks) + np.multiply.outer([0, -1, 1], np.nan_to_num(margin))
 
 
 def _posterior(standardised: Standardised, fit: PosteriorEstimates, prob: float) -> Array:
     fit.require_draws("An absolute risk with limits")
     centre = fit.theta.mean(axis=0)
-    regression, remainder = standardised.baseline_noise(centre, np.atleast_2d(fit.mle.maximum.covariance))
+    regression, remainder = standardised.baseline_noise(centre, fit.mle.maximum.covariance)
     middle, few = standardised(centre), fit.points(_DRAWS)
-    if len(few) * len(standardised.problem.times) * len(standardised.times) <= _MOST_EXACT_WORK * 5:
+    if len(few) * len(standardised.problem.times) * len(standardised.times) <= _MOST_EXACT_WORK:
         risks, away = np.array([standardised(theta) for theta in few]), few - centre
     else:
         risks, away = middle, fit.theta - centre
@@ -176,7 +197,9 @@ def _posterior(standardised: Standardised, fit: PosteriorEstimates, prob: float)
     noise = np.einsum("tkl,rdl->rdtk", root, normal) + np.einsum("tkp,dp->dtk", regression, away)
     with np.errstate(all="ignore"):
         stretch = np.nan_to_num(noise / (-(1 - middle) * np.log1p(-middle)))
-        draws = _measures(-np.expm1(np.log1p(-risks) * np.exp(stretch))).reshape(8 * len(away), len(middle), -1)
+        draws = _measures(-np.expm1(np.log1p(-risks) * np.exp(stretch))).reshape(
+            8 * len(away), len(middle), -1
+        )
         levels = [0.5, (1 - prob) / 2, (1 + prob) / 2]
         return np.quantile(draws, levels, axis=0, method="nearest")
 

@@ -10,6 +10,7 @@ from bayesepi.designs.crossover import discordance, windows
 from bayesepi.designs.shared.default_priors import within_sets
 from bayesepi.designs.shared.inputs import Inputs, Missing
 from bayesepi.designs.shared.naming import reference_notes, terms_of
+from bayesepi.designs.shared.source import FormulaSource
 from bayesepi.errors import ModelError, require_between, warn
 from bayesepi.formula.encoding import Reference
 from bayesepi.inference.joint_prior import Priors
@@ -108,6 +109,8 @@ class CaseCrossover(Design, name="case-crossover"):
         )
         compared = within_sets(likelihood, people)
         predictors = Predictors(terms, matrix.x, encoding.parts, encoding.numbers, compared)
+        tallies = {"current_windows": current, "reference_windows": ~current}
+        FormulaSource(CaseCrossover, inputs, own_tallies=tallies).attach(problem)
         super().__init__(problem, priors, [predictors])
 
     def discordant_counts(self) -> pd.DataFrame:

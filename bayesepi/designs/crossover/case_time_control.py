@@ -13,7 +13,8 @@ from bayesepi.designs.shared.comparison import Analysis, formula_with, side_by_s
 from bayesepi.designs.shared.default_priors import within_sets
 from bayesepi.designs.shared.inputs import Inputs, Missing
 from bayesepi.designs.shared.naming import reference_notes, terms_of
-from bayesepi.errors import DataError, require_between
+from bayesepi.designs.shared.source import FormulaSource
+from bayesepi.errors import DataError, listing, require_between
 from bayesepi.formula.encoding import Reference
 from bayesepi.formula.parsing import split_sides
 from bayesepi.inference.joint_prior import Priors
@@ -127,6 +128,12 @@ class CaseTimeControl(Design, name="case-time-control"):
         )
         compared = within_sets(likelihood, people)
         predictors = Predictors(terms, x, 2 * encoding.parts, encoding.numbers, compared)
+        tallies = {
+            f"{who}_{window}": theirs & rows
+            for who, theirs in groups.items()
+            for window, rows in (("current", current), ("reference", ~current))
+        }
+        FormulaSource(CaseTimeControl, inputs, own_tallies=tallies).attach(problem)
         super().__init__(problem, priors, [predictors])
 
     def discordant_counts(self) -> pd.DataFrame:
@@ -153,7 +160,7 @@ class CaseTimeControl(Design, name="case-time-control"):
             A row for each method, and for each level if the exposure has several.
         """
         require_between("prob", prob, 0, 1)
-        inputs, name = self._inputs, self._problem.exposure
+        inputs, names = self._inputs, self._problem.description.focus
 
         def conventional() -> Logistic:
             formula = formula_with(f"`{self._case}` ~ {split_sides(inputs.formula.text)[1]}")
@@ -165,13 +172,14 @@ class CaseTimeControl(Design, name="case-time-control"):
             )
 
         analyses = {
-            "conventional": Analysis(conventional, name),
-            "case-crossover": Analysis(lambda: self, f"case_crossover.{name}"),
-            "trend": Analysis(lambda: self, f"trend.{name}"),
-            "case-time-control": Analysis(lambda: self, name),
+            "conventional": Analysis(conventional, names),
+            "case-crossover": Analysis(lambda: self, [f"case_crossover.{name}" for name in names]),
+            "trend": Analysis(lambda: self, [f"trend.{name}" for name in names]),
+            "case-time-control": Analysis(lambda: self, names),
         }
         note = (
-            f"Odds ratios for `{name}`, with Wald limits. The conventional analysis compares cases "
-            "with controls, ignoring any matching, so it is open to confounding by indication."
+            f"Odds ratios for {listing(names)}, with Wald limits. The conventional analysis "
+            "compares cases with controls and ignores any matching, so it is open to confounding "
+            "by indication."
         )
-        return side_by_side(analyses, prob, [note])
+        return side_by_side(analyses, names, prob, [note])

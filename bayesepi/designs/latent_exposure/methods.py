@@ -30,23 +30,23 @@ def compare_exposure_methods(
     assert isinstance(problem, LatentProblem)
     gaps = problem.gaps
     analyses = {
-        "joint": Analysis(lambda: model, _TERM),
+        "joint": Analysis(lambda: model, [_TERM]),
         "two_step": Analysis(
-            lambda: _regression(problem, inputs, _two_step_chance(problem)), _TERM
+            lambda: _regression(problem, inputs, _two_step_chance(problem)), [_TERM]
         ),
     }
     for days in np.atleast_1d(windows).tolist():
         require_between("windows", days, 0, gaps.window.length * (1 + 1e-9))
         exposed = np.where(gaps.times < days, 1.0, np.nan if drop_older else 0.0)
         analyses[f"window_{days:g}"] = Analysis(
-            partial(_regression, problem, inputs, exposed), _TERM
+            partial(_regression, problem, inputs, exposed), [_TERM]
         )
     notes = [
         "Odds ratios for exposure on the index date, with Wald limits. Fixed windows misclassify, "
         "which biases them toward 1. The two-step method is biased away from 1, and its limits "
         "ignore the uncertainty of its first step."
     ]
-    return side_by_side(analyses, prob, notes)
+    return side_by_side(analyses, [_TERM], prob, notes)
 
 
 def _two_step_chance(problem: LatentProblem) -> Array:

@@ -151,6 +151,7 @@ class PriorEventRateRatio(Design, name="prior-event-rate-ratio"):
                 f"study.{name}": {name: 1.0, f"prior.{name}": 1.0} for name in first
             }
         problem = self._periods.problem(description, table, person)
+        self._periods.source(PriorEventRateRatio, inputs, description, labels[1]).attach(problem)
         super().__init__(problem, priors, [self._periods.predictors(problem, encoding, sources)])
 
     def event_counts(self) -> pd.DataFrame:

@@ -11,7 +11,9 @@ from bayesepi.core.problem import Problem
 from bayesepi.designs.shared.checks import require_estimable
 from bayesepi.designs.shared.default_priors import within_sets
 from bayesepi.designs.shared.follow_up import NO_UNITS
+from bayesepi.designs.shared.inputs import Inputs
 from bayesepi.designs.shared.risk_set_problem import RiskSetProblem
+from bayesepi.designs.shared.source import FormulaSource
 from bayesepi.designs.shared.within_person_sets import WithinPersonSets
 from bayesepi.formula.encoding import Encoding
 from bayesepi.formula.matrix import Matrix
@@ -75,6 +77,23 @@ class TwoPeriods:
         period = GivenPart("study period", self.later[rows].astype(float))
         parts = [each + [period] * later for each, (_, later) in zip(parts, sources, strict=True)]
         return Predictors(terms, self.x[:, rows], parts, numbers, compared, rows)
+
+    def source(
+        self, design: type, inputs: Inputs, description: Description, study: object
+    ) -> FormulaSource:
+        """A covariate's ratio is that of the study period, or its change since the prior one."""
+        renamed = {
+            name: f"{name}:period[{study}]" if self.within else f"study.{name}"
+            for name in self.matrix.names
+            if name not in description.names
+        }
+        tallies = {
+            f"{period}_{name}": values * rows
+            for period, rows in (("prior", ~self.later), ("study", self.later))
+            for name, values in (("events", self.event), ("person_time", self.times))
+        }
+        options = {"method": "alt" if self.within else "original"}
+        return FormulaSource(design, inputs, options, renamed, tallies)
 
     def problem(self, description: Description, table: Table, person: str) -> Problem:
         outcome, terms = [self.event, self.times, self.people], description.terms

@@ -1,15 +1,17 @@
 """The arguments that every design with a formula takes."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from bayesepi.arrays import Array
+from bayesepi.arrays import Array, differs_within
 from bayesepi.designs.shared.group_terms import GroupColumn, effects_of, read_group_terms
 from bayesepi.errors import DataError, ModelError, warn
 from bayesepi.formula.encoding import Encoding, Reference, require_known_references
+from bayesepi.formula.layout import term_label
 from bayesepi.formula.parsing import Formula, parse
 from bayesepi.inference.terms import Term
 from bayesepi.likelihoods.predictor import LinearPredictor
@@ -42,13 +44,18 @@ class Inputs:
         require_column_names(roles, required, self.outcome)
         covariates = [*self.formula.columns, *also]
         self.reference = require_known_references(reference, covariates)
-        self.missing = missing
+        self.missing, self.roles, self.also = missing, dict(roles), list(also)
         self.offset = next(iter(columns_in(roles.get("offset"))), None)
         named = [name for columns in roles.values() for name in columns_in(columns)]
         columns = [self.outcome, *covariates, *self.formula.group_columns, *named]
         self.table = Table(data, columns, missing)
         #: The SDs of the group terms, once `predictor` has been made. They follow the other terms.
         self.sd_terms: list[Term] = []
+        #: What `encode` was given, and what it found.
+        self.encoding_options: dict[str, Any] = {}
+        self.splines: list[str] = []
+        self.centred_splines: list[str] = []
+        self._absorbed: list[str] = []
 
     def cases(self, controls_too: bool = True) -> Array:
         y = self.table.flags(self.outcome)
@@ -60,10 +67,30 @@ class Inputs:
         return y
 
     def encode(self, **options: Any) -> Encoding:
+        if (groups := options.get("groups")) is not None:
+            self._leave_out_absorbed(groups)
         encoding = Encoding(self.formula, self.table, self.reference, **options)
+        self.encoding_options = options
+        self.splines, self.centred_splines = encoding.spline_columns, encoding.centred_splines
         if not encoding.names:
             raise ModelError(f"The formula {self.formula.text!r} has no term to estimate. Add one.")
         return encoding
+
+    def is_constant_within(self, column: str, groups: Array) -> bool:
+        return not differs_within(pd.factorize(self.table[column])[0], groups).any()
+
+    def _leave_out_absorbed(self, groups: Array) -> None:
+        """`x * sex` with `sex` matched can only mean `x + x:sex`."""
+        terms = self.formula.terms
+        absorbed = [
+            term
+            for term in terms
+            if any(set(term) < set(other) for other in terms)
+            and all(self.is_constant_within(name, groups) for f in term for name in f.columns)
+        ]
+        if groups.max() > 0 and absorbed:
+            self._absorbed = [term_label(term) for term in absorbed]
+            self.formula = replace(self.formula, terms=tuple(t for t in terms if t not in absorbed))
 
     def group_columns(self, within: Array | None, counts: Array | None = None) -> list[GroupColumn]:
         """`within` numbers the sets, people or strata inside which the design compares rows."""
@@ -76,12 +103,17 @@ class Inputs:
 
     @property
     def notes(self) -> list[str]:
-        """What the offset and the group terms mean."""
+        """What the offset and the group terms mean, and which terms were left out."""
         notes = [
             f"{term.written} gives each `{term.group}` its own "
             + ("baseline" if term.slope is None else f"effect of `{term.slope}`")
             + ". These are normal on the log scale, and the ratios compare rows in the same group."
             for term in self.formula.groups
+        ]
+        notes += [
+            f"`{term}` is constant within the rows that are compared, so the design already "
+            "adjusts for it. Its main effect is left out, and its interactions are kept."
+            for term in self._absorbed
         ]
         if self.offset is not None:
             notes.append(f"`{self.offset}` is an offset: it is added on the log scale, as it is.")

@@ -17,8 +17,13 @@ class RiskSetProblem(Problem):
     predictor: LinearPredictor
     risk: RiskSets
     ties: str
-    #: When each row ends.
+    #: When each row ends, and when it starts if that is not at zero.
     times: Array
+    entry: Array | None = None
+
+    @property
+    def event(self) -> Array:
+        return np.bincount(self.risk.events, minlength=len(self.times)) > 0
 
     @property
     def x(self) -> Array:

@@ -121,19 +121,18 @@ def text(label: object, width: int = 0) -> str:
     return textwrap.fill(plain, width) if width else plain
 
 
-def ratio_axis(axes: Axes, low: float, high: float, label: str) -> None:
+def ratio_axis(axes: Axes, low: float, high: float, label: str, side: str = "x") -> None:
     """A log axis with plain numbers."""
-    axes.set_xscale("log")
-    axes.set_xlim(low, high)
+    axes.set(**{f"{side}scale": "log", f"{side}lim": (low, high), f"{side}label": text(label)})
+    axis = axes.xaxis if side == "x" else axes.yaxis
     decades = np.log10(high) - np.log10(low)
     if decades < 0.9:
         locator: ticker.Locator = ticker.MaxNLocator(6, steps=[1, 2, 5, 10])
     else:
         locator = ticker.LogLocator(subs=(1, 2, 5) if decades < 3.2 else (1,), numticks=9)
-    axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(lambda value, _: f"{value:,.6g}")
-    axes.xaxis.set_minor_locator(ticker.NullLocator())
-    axes.set_xlabel(text(label))
+    axis.set_major_locator(locator)
+    axis.set_major_formatter(lambda value, _: f"{value:,.6g}")
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 def label_rows(axes: Axes, labels: list[str]) -> None:

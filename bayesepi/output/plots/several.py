@@ -98,6 +98,6 @@ def _of_table(label: str, table: pd.DataFrame, term: str | None) -> pd.DataFrame
 def _cell(estimate: float, lower: float, upper: float) -> str:
     if np.isnan([lower, upper]).all() or lower == upper:
         return "1 (reference)" if estimate == 1 else number(estimate)
-    digits = 2 if 0.1 <= lower and upper < 100 and upper - lower > 0.03 else None
+    digits = 2 if lower >= 0.1 and upper < 100 and upper - lower > 0.03 else None
     shown = [f"{x:.{digits}f}" if digits else number(x) for x in (estimate, lower, upper)]
     return "{} ({}–{})".format(*shown)

@@ -28,12 +28,18 @@ def read_estimates(result: Any, methods: tuple[str, ...], term: str) -> list[Est
     if isinstance(result, pd.DataFrame) and {"coef", "se"} <= set(result.columns):
         for method in methods:
             _require(method, result.index, "The table of methods has no row")
-        return [_wald(method, *result.loc[method, ["coef", "se"]]) for method in methods]
+        rows = (result.loc[method] for method in methods)
+        found = [(_wald(str(row.name), row["coef"], row["se"]), row) for row in rows]
+        return [_with_limits(each, row) if "ratio" in row else each for each, row in found]
     if len(methods) == 1 and hasattr(result, "draws"):
         return [_posterior(methods[0], result.draws, term)]
     if len(methods) == 1 and hasattr(result, "coef"):
         _require(term, result.coef.index, "The fit has no term")
-        return [_wald(methods[0], result.coef[term], result.se[term], result.converged)]
+        estimate = _wald(methods[0], result.coef[term], result.se[term], result.converged)
+        if getattr(result, "firth", False) and not estimate.error:
+            row = result.contrast({term: 1}).iloc[0]
+            return [_with_limits(estimate, {"lower": row.iloc[1], "upper": row.iloc[2]})]
+        return [estimate]
     raise ModelError(
         f"The method `{', '.join(methods)}` returned a {type(result).__name__}. It must return "
         "`model.fit_mle()` or `model.fit()`, or `model.compare_methods()` if it has several names."
@@ -54,6 +60,15 @@ def _wald(method: str, coef: float, se: float, converged: bool = True) -> Estima
     if not converged:
         return Estimate(method, error="The fit did not converge.")
     return Estimate(method, coef, se, coef - _Z * se, coef + _Z * se)
+
+
+def _with_limits(estimate: Estimate, ratios: Any) -> Estimate:
+    """Those that the result itself prints, which for Firth's estimate are not Wald's."""
+    if math.isnan(estimate.se):
+        return estimate
+    with np.errstate(divide="ignore"):
+        lower, upper = np.log([ratios["lower"], ratios["upper"]])
+    return estimate._replace(lower=float(lower), upper=float(upper))
 
 
 def _posterior(method: str, draws: pd.DataFrame | None, term: str) -> Estimate:
