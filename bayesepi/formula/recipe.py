@@ -75,7 +75,8 @@ class Recipe:
         first = self.complete(at)
         changed = {self.find(name): values for name, values in against.items()}
         second = self.complete({**dict(first.items()), **changed})  # type: ignore[dict-item]
-        first = first.reindex(second.index, method="ffill")
+        rows = max(first.index, second.index, key=len)
+        first, second = (side.reindex(rows, method="ffill") for side in (first, second))
         # The other columns cancel, so they need not be computable for new rows.
         wanted = [name for name, used in self.variables.items() if changed.keys() & set(used)]
         one, other = (self.build(self._read(side), len(side), wanted) for side in (first, second))

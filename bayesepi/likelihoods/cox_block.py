@@ -124,11 +124,11 @@ class CoxBlock(Block):
 
     def reweighted(self, theta: Array, by_slot: Array) -> tuple[Array, Array]:
         """The gradient and information if each event time counted this many times, 0 or more."""
-        factors = by_slot[self._slot]
+        factors = by_slot[self.slot]
         scales = [
             self._hazards(s.hazard, s.total, s.weight * factors) for s in self.evaluate(theta)[2]
         ]
-        observed = self._observed * by_slot[self.risk.last]
+        observed = self.observed * by_slot[self.risk.last]
         return self.x @ (observed - sum(s.expected for s in scales)), self.information(scales)
 
     def shares(self, theta: Array, marked: Array) -> Array:

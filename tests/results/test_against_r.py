@@ -50,8 +50,8 @@ def assert_ratios(table, expected):
 @each("joint_test")
 def test_joint_tests(case):
     result, term = fitted(case), case["spec"]["test"]
-    assert_test(result.test(term, "wald"), case["wald"])
-    assert_test(result.test(term), case.get("lr") or case["wald"])
+    assert_test(result.test(term, "wald"), case.get("wald_robust") or case["wald"])
+    assert_test(result.test(term), case.get("wald_robust") or case["lr"])
     if "cluster" in case["spec"]:
         with pytest.raises(be.ModelError, match="robust"):
             result.test(term, "likelihood-ratio")

@@ -129,9 +129,7 @@ def test_loo_equals_real_refits_and_counts_concordant_sets():
     with quiet_dependencies():
         import arviz_stats
 
-        assert arviz_stats.loo(fit.idata).elpd == pytest.approx(
-            loo.elpd - 2 * np.log(0.5), abs=0.02
-        )
+        assert arviz_stats.loo(fit.idata).elpd == pytest.approx(fit.loo().elpd, abs=0.02)
 
 
 def test_loo_leaves_out_one_person_of_a_counted_row():

@@ -130,6 +130,9 @@ class CoxAnswers:
     def _chapters(self, mask_below: int | None) -> Iterator[tuple[str, list[Any]]]:
         from bayesepi.output.report import picture_parts, table_part
 
+        mle = self._estimates.mle
+        if mle.problem is None and not mle.kept:  # A pooled result, or a fit saved without them.
+            return
         parts = picture_parts("The hazard ratio over time", self._hazards_figure)
         yield "Proportional hazards", [table_part("", self.check_hazards, self._estimates), *parts]
 

@@ -19,12 +19,20 @@ _ALL_EVENTS = [(500, 51), (1_000, 102), (2_000, 204), (4_000, 407)]
 _PICKED_EVENTS = [(1_000, 50), (1_000, 100), (1_000, 200), (1_000, 400)]
 
 
+def _with_wald_limits(result: Any, method: str) -> pd.DataFrame:
+    """The paper gives Firth's estimate Wald limits, where a result would give profile limits."""
+    se = result.se["exposure"] if result.converged else float("nan")
+    return pd.DataFrame({"coef": result.coef["exposure"], "se": se}, [method])
+
+
 def _conditional(data: pd.DataFrame, firth: bool) -> Any:
-    return be.ConditionalLogit("case ~ exposure", data, strata="set").fit_mle(firth=firth)
+    result = be.ConditionalLogit("case ~ exposure", data, strata="set").fit_mle(firth=firth)
+    return _with_wald_limits(result, "CLR-BR") if firth else result
 
 
 def _intercept_per_set(data: pd.DataFrame) -> Any:
-    return be.Logistic("case ~ exposure", data, strata="set").fit_mle(firth=True)
+    result = be.Logistic("case ~ exposure", data, strata="set").fit_mle(firth=True)
+    return _with_wald_limits(result, "ULR-BR")
 
 
 def _unmatched(data: pd.DataFrame, more: str = "") -> Any:
