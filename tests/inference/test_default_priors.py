@@ -65,7 +65,11 @@ DESIGNS = {
         "event ~ on_treatment",
         lambda f, d: be.PairwiseCox(f, d, **PERIODS, period_trend=True),
     ),
-    "perr": (_periods, "event ~ treated", lambda f, d: be.PriorEventRateRatio(f, d, **PERIODS)),
+    "perr": (
+        lambda: studies.two_periods(900),
+        "event ~ treated",
+        lambda f, d: be.PriorEventRateRatio(f, d, **PERIODS),
+    ),
     "perr alt": (
         lambda: _periods().assign(male=lambda d: d.person % 2),
         "event ~ treated",
@@ -108,7 +112,7 @@ def test_no_origin_or_unit_of_a_covariate_matters(name, terms):
     data, formula = with_covariates(make_data()), f"{start} + {terms}"
     recoded = data.assign(year=2010 + data.year, male=3 - 2 * data.male, cost=5 - 1000 * data.cost)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The window is too short|Too few clusters")
+        warnings.filterwarnings("ignore", "The window is too short")
         first, second = (make(formula, each).fit("map") for each in (data, recoded))
     exposure = first.mode.index[first.mode.index != "Intercept"][0]
     assert first.mode[exposure] == pytest.approx(second.mode[exposure], abs=2e-6)
