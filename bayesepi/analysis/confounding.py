@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit, ndtri
 
+from bayesepi.analysis.meaning import conditions
 from bayesepi.analysis.terms import ratio_terms
 from bayesepi.arrays import Array
 from bayesepi.core.estimates import Estimates
@@ -36,7 +37,11 @@ def e_value(estimates: Estimates, term: str | None, common: bool, prob: float) -
         if common
         else "The outcome is taken to be rare. If over 15% of people have it, give common=True.",
     ]
-    return noted(table, [*notes, estimates.caveat], estimates.errors)
+    return noted(
+        table,
+        [*notes, *conditions(estimates, list(table.index)), estimates.caveat],
+        estimates.errors,
+    )
 
 
 def as_risk_ratios(ratios: Array, kind: str) -> Array:
@@ -85,7 +90,7 @@ def bias_analysis(
     ]
     return noted(
         result.assign(bias_factor=np.exp(np.median(bias))),
-        [*notes, estimates.caveat],
+        [*notes, *conditions(estimates, list(table.index)), estimates.caveat],
         estimates.errors,
     )
 
@@ -93,11 +98,6 @@ def bias_analysis(
 def _ratios(estimates: Estimates, term: str | None, prob: float) -> tuple[pd.DataFrame, Array]:
     require_between("prob", prob, 0, 1)
     description, names = estimates.description, ratio_terms(estimates, term)
-    if curved := [name for name in names if name in description.splines]:
-        raise ModelError(
-            f"`{curved[0]}` is a piece of a curve, and no ratio by itself. Fit the exposure in "
-            "categories for this analysis."
-        )
     weights = np.array([description.weights({name: 1.0}) for name in names])
     return estimates.ratios(weights, prob)[_LIMITS].set_axis(pd.Index(names, name="term")), weights
 

@@ -2,14 +2,11 @@
 
 import numpy as np
 
-from bayesepi.analysis.ratios import in_words
-from bayesepi.analysis.terms import record_recipe, whole_term
-from bayesepi.core.description import Description
+from bayesepi.analysis.meaning import meaning_of
 from bayesepi.core.estimates import Estimates
 from bayesepi.core.maximum_estimates import MaximumEstimates
 from bayesepi.core.posterior_estimates import PosteriorEstimates
 from bayesepi.errors import listing
-from bayesepi.formula.recipe import Recipe
 from bayesepi.inference.checks import verdicts
 from bayesepi.output.masking import masked
 from bayesepi.tables.attrition import GIVEN, attrition_frame
@@ -18,7 +15,7 @@ from bayesepi.tables.display import number, probability
 
 def headline(result: Estimates) -> list[str]:
     summary, sentences = result.summary(), []
-    curve, condition = exposure_shape(result)
+    curve, where = meaning_of(result, result.description.focus[0])
     if curve:
         return [
             f"The exposure, `{curve}`, enters as a curve, so no single {result.description.ratio} "
@@ -26,7 +23,7 @@ def headline(result: Estimates) -> list[str]:
         ]
     for name in result.description.focus:
         row, (subject, unit) = summary.loc[name], result.description.subject(name)
-        subject += condition
+        subject += f", {where}," * bool(where)
         if not np.isfinite(row.get("coef", 0.0)):
             sentences.append(f"{subject} has no finite maximum-likelihood estimate.")
             continue
@@ -38,50 +35,7 @@ def headline(result: Estimates) -> list[str]:
         if above := probability(row.get("prob_above_1", np.nan)):
             words += f"; the probability that it exceeds 1 is {above}"
         sentences.append(f"{words}.")
-    return sentences + ["It differs in other subgroups, which ratio() gives."] * bool(condition)
-
-
-def exposure_shape(result: Estimates) -> tuple[str | None, str]:
-    """The column, if the exposure is a curve; and, if it has interactions, whose its ratio is."""
-    description = result.description
-    record_recipe(result)
-    if description.focus[0] not in description.names:
-        return None, ""
-    terms = (description.recipe or {}).get("terms", {})
-    columns = [name for name, term in terms.items() if term in description.focus]
-    if not columns:
-        return _shape_from_names(description)
-    recipe = Recipe(description.recipe or {})
-    own = set(recipe.variables[columns[0]])
-    alike = [name for name, used in recipe.variables.items() if set(used) == own]
-    numeric = len(own) == 1 and own <= recipe.ranges.keys()
-    if description.focus[0] in description.splines or (numeric and _is_polynomial(recipe, alike)):
-        return recipe.variables[columns[0]][0], ""
-    wider = [name for name, used in recipe.variables.items() if set(used) > own]
-    others = dict.fromkeys(c for name in wider for c in recipe.variables[name] if c not in own)
-    plain = all(
-        c in recipe.levels or any(c in whole_term(n).split(":") for n in wider) for c in others
-    )
-    if not plain:
-        return None, f", where its interactions with {listing(others)} are zero,"
-    at = {name: recipe.typical[name] if name in recipe.levels else 0 for name in others}
-    return None, f", where {in_words(at)}," if at else ""
-
-
-def _is_polynomial(recipe: Recipe, columns: list[str]) -> bool:
-    """Several terms of one number, such as dose and its square."""
-    return len({recipe.term_of[name] for name in columns}) > 1
-
-
-def _shape_from_names(description: Description) -> tuple[str | None, str]:
-    """For a fit that was saved without its formula's recipe."""
-    exposure = whole_term(description.focus[0])
-    if exposure.startswith(("bs(", "cr(", "cc(", "cs(", "poly(")):
-        return exposure, ""
-    parts = (whole_term(name).split(":") for name in description.names)
-    if others := {part for each in parts if exposure in each for part in each} - {exposure}:
-        return None, f", at zero or the reference level of {listing(sorted(others))},"
-    return None, ""
+    return sentences + ["It differs in other subgroups, which ratio() gives."] * bool(where)
 
 
 def methods(result: Estimates, mask_below: int | None) -> str:
@@ -97,9 +51,8 @@ def methods(result: Estimates, mask_below: int | None) -> str:
         title = title[0].lower() + title[1:]
     sentences = [
         f"We analysed {included} in bayesepi by {title} (`{description.formula}`).",
-        f"The table had {first} before exclusions." * (steps[0]["rows"] != steps[1]["rows"]),
-        f"Of those analysed, {informative} informed the estimates."
-        * (steps[1]["rows"] != steps[2]["rows"]),
+        f"The table had {first} before exclusions." * (first != included),
+        f"Of those analysed, {informative} informed the estimates." * (informative != included),
         f"These counts are rounded to a multiple of {mask_below}." * bool(mask_below),
         _posterior_methods(result)
         if isinstance(result, PosteriorEstimates)

@@ -1,6 +1,7 @@
 """The tables and figures of a paper, against values worked out by hand."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,8 @@ from scipy.special import expit
 from scipy.stats import t as student
 
 import bayesepi as be
-from tests.studies import MODELS, cohort, fitted, matched, unmatched
+from bayesepi.errors import quiet_dependencies
+from tests.studies import MODELS, cohort, discordant_sets, fitted, matched, unmatched
 
 LIMITS = ["estimate", "lower", "upper"]
 # Within each sex the odds ratio is 1 for f and 4 for m.
@@ -295,3 +297,74 @@ def test_a_dose_response_plot_draws_the_ratios_in_the_axes_given():
     doses, ratios = figure.axes[0].lines[0].get_data()
     assert_allclose(ratios, result.ratio({"dose": doses}, {"dose": 2})["estimate"])
     assert ratios[doses == 2] == 1
+
+
+def page_of(result, tmp_path, **options):
+    text = result.report(tmp_path / "report.html", **options).read_text("utf-8")
+    return re.sub(r"<[^>]+>", "", text)
+
+
+def test_the_headline_gives_the_ratio_and_says_whose_it_is(tmp_path):
+    # In the pooled table the odds ratio is 230 * 270 / (110 * 170), with Woolf's limits.
+    expected = "The odds ratio for x is 3.32 (95% confidence interval 2.47 to 4.47)."
+    assert expected in page_of(cells("case ~ x").fit_mle(), tmp_path)
+    subgroup = cells("case ~ x * sex").fit_mle()
+    assert "The odds ratio for x, where sex = f, is 1.00 (" in page_of(subgroup, tmp_path)
+    assert "holds only where `sex` = f" in " ".join(subgroup.e_value().notes)
+    for terms in ("rcs(z, knots=[40, 50, 60])", "z + I(z**2)"):
+        curve = be.Logistic(f"case ~ {terms}", unmatched()).fit_mle()
+        assert "no single odds ratio describes it" in page_of(curve, tmp_path)
+        with pytest.raises(be.ModelError, match="piece of a curve"):
+            be.plot_forest({"Main": curve})
+
+
+def test_the_methods_paragraph_counts_everyone_and_owns_up_to_rounding(tmp_path):
+    concordant = pd.DataFrame({"set": np.arange(22, 28) // 2, "case": [1, 0] * 3, "x": 0})
+    data = pd.concat([discordant_sets(7, 4), concordant])
+    result = be.ConditionalLogit("case ~ x", data, strata="set").fit_mle()
+    page = page_of(result, tmp_path)
+    assert "We analysed 28 rows, 14 sets and 14 cases" in page
+    assert "Of those analysed, 22 rows, 11 sets and 11 cases informed" in page
+    assert "These counts are rounded" in page_of(result, tmp_path, mask_below=5)
+
+
+def test_tipping_points_of_a_factor_and_of_a_combination():
+    fit = be.ConditionalLogit("case ~ dose", matched(), strata="set").fit("laplace", random_seed=1)
+    assert fit.tipping_point("dose").index.tolist() == ["dose[low]", "dose[none]"]
+    perr = fitted("perr")
+    row = perr.mle.summary().loc["study.treated"]
+    # Under a normal likelihood, the sceptical prior's SD has this closed form.
+    expected = row["se"] / np.sqrt((row["coef"] / row["se"] / 1.96) ** 2 - 1)
+    found = perr.tipping_point("study.treated")["prior_sigma"].item()
+    assert found == pytest.approx(expected, rel=0.2)
+
+
+def test_arviz_ranks_models_as_loo_does():
+    data = matched([(1, 1)] * 60)
+    fits = {
+        terms: be.ConditionalLogit(f"case ~ {terms}", data, strata="set").fit(random_seed=1)
+        for terms in ("x", "x + z")
+    }
+    with quiet_dependencies():
+        import arviz_stats
+
+        theirs = arviz_stats.compare({name: fit.idata for name, fit in fits.items()})
+        assert arviz_stats.summary(fits["x"].idata).index.tolist() == ["coef[x]"]
+    assert_allclose(theirs["elpd"], be.compare(fits)["elpd"], atol=0.6)
+    assert theirs.index.tolist() == be.compare(fits).index.tolist()
+
+
+def test_the_fitted_row_of_a_sensitivity_table_is_the_summarys():
+    fit = fitted("logistic")
+    table, columns = fit.prior_sensitivity(), ["median", "lower", "upper"]
+    assert_allclose(
+        table[table["how"] == "as fitted"][columns].iloc[0], fit.summary().loc["x", columns]
+    )
+    assert (table["pareto_k"].dropna() < 0.7).all()
+
+
+def test_a_saved_path_may_start_at_home(tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    assert fitted("logistic").save("~/a.nc") == tmp_path / "a.nc"
+    assert be.load("~/a.nc") == fitted("logistic")

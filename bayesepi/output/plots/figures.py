@@ -126,10 +126,11 @@ def ratio_axis(axes: Axes, low: float, high: float, label: str, side: str = "x")
     axes.set(**{f"{side}scale": "log", f"{side}lim": (low, high), f"{side}label": text(label)})
     axis = axes.xaxis if side == "x" else axes.yaxis
     decades = np.log10(high) - np.log10(low)
-    if decades < 0.9:
+    if decades < 0.45:
         locator: ticker.Locator = ticker.MaxNLocator(6, steps=[1, 2, 5, 10])
     else:
-        locator = ticker.LogLocator(subs=(1, 2, 5) if decades < 3.2 else (1,), numticks=9)
+        subs = (1, 1.5, 2, 3, 5, 7) if decades < 1.1 else (1, 2, 5) if decades < 3.2 else (1,)
+        locator = ticker.LogLocator(subs=subs, numticks=9)
     axis.set_major_locator(locator)
     axis.set_major_formatter(lambda value, _: f"{value:,.6g}")
     axis.set_minor_locator(ticker.NullLocator())

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from bayesepi.analysis.meaning import conditions
 from bayesepi.analysis.terms import ratio_terms
 from bayesepi.core.estimates import Estimates
 from bayesepi.errors import ModelError, listing
@@ -33,9 +34,9 @@ def forest_of_several(
     values, headings, kinds, caveats = [], [], [], []
     for label, analysis in analyses.items():
         if isinstance(analysis, Estimates):
-            rows = _of_result(label, analysis, term, prob)
+            rows, notes = _of_result(label, analysis, term, prob)
             kinds.append(analysis.description.ratio)
-            caveats += [f"{label}: {analysis.caveat}"] if analysis.caveat else []
+            caveats += notes
         else:
             rows = _of_table(label, analysis, term)
         if len(rows) > 1:
@@ -61,19 +62,17 @@ def forest_of_several(
     return figure
 
 
-def _of_result(label: str, estimates: Estimates, term: str | None, prob: float) -> pd.DataFrame:
-    description = estimates.description
+def _of_result(
+    label: str, estimates: Estimates, term: str | None, prob: float
+) -> tuple[pd.DataFrame, list[str]]:
     try:
         names = ratio_terms(estimates, term)
+        notes = [*conditions(estimates, names), estimates.caveat]
     except ModelError as error:
         raise ModelError(f"In `{label}`: {error}") from None
-    if curved := [name for name in names if name in description.splines]:
-        raise ModelError(
-            f"In `{label}`, `{curved[0]}` is a piece of a curve, and no ratio by itself. Give a "
-            "table from its ratio() instead."
-        )
-    weights = np.array([description.weights({name: 1.0}) for name in names])
-    return estimates.ratios(weights, prob)[_TRIPLES[0]].set_axis(names)
+    weights = np.array([estimates.description.weights({name: 1.0}) for name in names])
+    table = estimates.ratios(weights, prob)[_TRIPLES[0]].set_axis(names)
+    return table, [f"{label}: {note}" for note in notes if note]
 
 
 def _of_table(label: str, table: pd.DataFrame, term: str | None) -> pd.DataFrame:
