@@ -63,7 +63,7 @@ def _probed_diagonal(times: Callable[[Array], Array], sizes: Sequence[int]) -> A
     """Moves many groups at once with random signs, so that what they share cancels."""
     rng, diagonal = np.random.default_rng(0), np.zeros(sum(sizes))
     for size, end in zip(sizes, np.cumsum(sizes), strict=True):
-        for places in np.array_split(end - size + rng.permutation(size), _PROBES):
+        for places in np.array_split(end - size + rng.permutation(size), min(size, _PROBES)):
             probe = np.zeros(len(diagonal))
             probe[places] = rng.choice([-1.0, 1.0], len(places))
             diagonal += probe * times(probe)

@@ -8,6 +8,7 @@ from scipy.special import softmax
 
 from bayesepi.arrays import Array
 from bayesepi.inference.group_curvature import curvature, with_precision
+from bayesepi.inference.group_marginal import MarginalLikelihood
 from bayesepi.inference.group_scaling import GroupScaling
 from bayesepi.inference.joint_prior import JointPrior
 from bayesepi.inference.newton import Optimum, maximise
@@ -35,12 +36,21 @@ class GroupPosterior(Posterior):
     likelihood: GroupedLikelihood
 
     def __init__(
-        self, likelihood: GroupedLikelihood, prior: JointPrior, hint: Array | None = None
+        self,
+        likelihood: GroupedLikelihood,
+        prior: JointPrior,
+        hint: Array | None = None,
+        marginal: MarginalLikelihood | None = None,
     ) -> None:
+        """`hint` is a theta near the mode, and `marginal` serves to find that."""
         super().__init__(likelihood, prior, hint)
+        self._marginal = marginal
         self._sds, self._sizes = likelihood.sds, np.array(likelihood.sizes)
         self._starts = self._sizes.cumsum() - self._sizes
         self._others = np.r_[: likelihood.sds.start, likelihood.terms : self.size]
+        low, high = prior.support[:, self._sds] * prior.units[self._sds]
+        # With no upper bound, the usual case, an SD is simply its lower bound plus an exponential.
+        self._lowest = low if np.isinf(high).all() else None
 
     def evaluate(self, point: Array, jacobian: bool = True) -> Evaluation:
         with np.errstate(all="ignore"):
@@ -49,16 +59,17 @@ class GroupPosterior(Posterior):
             scaled = self._approximation.scaling(point[self._others], precisions)
             plain = self._given_effects(scaled.values, point[self._sds])
             effects = scaled.values[self._sds.start :]
-            pull = effects * precisions[self.likelihood.term_of]
+            pull = effects * precisions.repeat(self._sizes)
             squares = np.add.reduceat(effects * pull, self._starts)
-            value = plain.value - squares.sum() / 2 - self._sizes @ np.log(sds)
+            value = (
+                plain.value + scaled.log_jacobian - squares.sum() / 2 - self._sizes @ np.log(sds)
+            )
             gradient = plain.gradient
             gradient[self.likelihood.terms :] -= pull
             gradient[self._others], by_precision = scaled.chain_rule(gradient[self._others])
             by_log_sd = squares - self._sizes - 2 * precisions * by_precision
             gradient[self._sds] += by_log_sd / sds * sd_slopes
-        value = value + scaled.log_jacobian if np.isfinite(value) else -np.inf
-        return Evaluation(value, gradient, self._whitening)
+        return Evaluation(value if value < np.inf else -np.inf, gradient, self._whitening)
 
     def theta(self, points: Array) -> tuple[Array, Array | float]:
         """What is returned beside theta is all but the log-likelihood and `prior`'s density."""
@@ -81,8 +92,20 @@ class GroupPosterior(Posterior):
 
     @cached_property
     def mode(self) -> Optimum:
-        """The joint density has no mode: it rises without end as an SD and its effects vanish."""
-        return self.centre
+        """That of the coefficients and the unbounded SDs, with the effects integrated out.
+
+        The joint density has no mode: it rises without end as an SD and its effects vanish.
+        """
+        if self._marginal is None:
+            return self.centre
+        reduced = Posterior(self._marginal, self.prior)
+        head = reduced.centre.point
+        effects = self._marginal.with_effects(reduced.theta(head)[0])[len(head) :]
+        point, precisions = np.append(head, effects), self._sds_at(head[self._sds])[0] ** -2
+        point[self._others] = self._approximation.scaling.normal_numbers(
+            point[self._others], precisions
+        )
+        return Optimum(point, self.evaluate(point), reduced.centre.converged)
 
     def _whitening(self) -> Information:
         head = np.ones(self.likelihood.terms)
@@ -92,6 +115,9 @@ class GroupPosterior(Posterior):
 
     def _sds_at(self, unbounded: Array) -> tuple[Array, Array]:
         """The SDs on the scale of theta, and their slopes."""
+        if self._lowest is not None:
+            above = np.exp(np.minimum(unbounded, 50))
+            return self._lowest + above, above
         head = np.zeros((*unbounded.shape[:-1], self.likelihood.terms))
         head[..., self._sds] = unbounded
         coordinates, slopes, _, _ = self._constrain(head)

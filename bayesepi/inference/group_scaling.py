@@ -6,7 +6,7 @@ one with much it is the centred form, and it moves between them with the SD. The
 variables is exact; the approximation only decides how easy the result is to sample.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from bayesepi.likelihoods.information import Information
 
 
 class Block(NamedTuple):
-    """Parameters that are independent along `axes`, given those of the blocks before them."""
+    """Parameters that are independent along `axes`, given some that come before them."""
 
     places: slice
     #: The group term whose SD governs them, or None for the coefficients.
@@ -27,13 +27,15 @@ class Block(NamedTuple):
     axes: Array | None
     #: The information in the data along each axis.
     information: Array
-    #: The precision times the mean along each axis, if the `given` parameters are zero.
+    #: The precision times the mean along each axis, if the `given` parameters are at the centre.
     shift: Array
     given: slice
-    #: How much each of those lowers the shift.
+    #: How much each of those lowers the shift, as given parameters by axes.
     coupling: Array
-    #: The shift at the point of approximation.
-    shift_at_centre: Array
+
+    def along(self, values: Array) -> Array:
+        own = values[self.places]
+        return own if self.axes is None else np.linalg.solve(self.axes, own)
 
 
 class Scaled(NamedTuple):
@@ -48,95 +50,89 @@ class GroupScaling:
     """Parameters are the coefficients and then the effects of terms of `sizes`, smallest first.
 
     `posterior` is the information about them at their mode `centre`, with the normal density of
-    the effects at `precisions` included. Terms with few groups come first and the coefficients
-    given them, because an intercept then varies with the SD as much as their mean does.
+    the effects at `precisions` included.
     """
 
     def __init__(
         self, centre: Array, posterior: Information, sizes: Sequence[int], precisions: Array
     ) -> None:
-        self.size, dense = len(centre), len(posterior.head)
-        edges = (self.size - sum(sizes) + np.cumsum([0, *sizes])).tolist()
-        first, self.blocks = edges[0], []
-
-        def add(
-            places: slice,
-            term: int | None,
-            axes: Array | None,
-            total: Array,
-            given: slice,
-            coupling: Array,
-        ) -> None:
-            own = 0 if term is None else precisions[term]
-            information = np.maximum(total - own, 0)
-            at_centre = (information + own) * (
-                centre[places] if axes is None else centre[places] @ axes
-            )
-            shift = at_centre + coupling @ centre[given]
-            self.blocks.append(
-                Block(places, term, axes, information, shift, given, coupling, at_centre)
-            )
-
-        spans = list(enumerate(pairwise(edges)))
-        for term, (start, end) in spans:
-            if end - start <= MOST_DENSE:
-                rows = np.linalg.inv(posterior.covariance[first:end, first:end])[start - first :]
-                total, axes = np.linalg.eigh(rows[:, start - first :])
-                coupling = axes.T @ rows[:, : start - first]
-                add(slice(start, end), term, axes, total, slice(first, start), coupling)
-        axes = Information(posterior.reduced[:first, :first]).root
-        coupling = axes.T @ posterior.reduced[:first, first:]
-        # The axes are not unit vectors, so the centre's place along them needs their inverse.
-        along = np.linalg.solve(axes, centre[:first])
-        shift = along + coupling @ centre[first:dense]
-        self.blocks.append(
-            Block(
-                slice(0, first),
-                None,
-                axes,
-                np.ones(first),
-                shift,
-                slice(first, dense),
-                coupling,
-                along,
-            )
-        )
-        for term, (start, end) in spans:
-            if end - start > MOST_DENSE:
-                own = slice(start - dense, end - dense)
-                coupling = np.ascontiguousarray(posterior.cross[:, own].T)
-                add(slice(start, end), term, None, posterior.tail[own], slice(0, dense), coupling)
+        self.centre, self.blocks = centre, []
+        for block in _blocks(posterior, len(centre), sizes):
+            prior = 0 if block.term is None else precisions[block.term]
+            information = np.maximum(block.information - prior, 0)
+            shift = (information + prior) * block.along(centre)
+            self.blocks.append(block._replace(information=information, shift=shift))
 
     def __call__(self, normal: Array, precisions: Array) -> Scaled:
-        values, log_jacobian, kept = np.empty(self.size), 0.0, []
+        values, log_jacobian, kept = np.empty(len(normal)), 0.0, []
         for block in self.blocks:
-            variance = block.information
-            if block.term is not None:
-                variance = 1 / (block.information + precisions[block.term])
-                log_jacobian += np.log(variance).sum() / 2
-            sd = np.sqrt(variance)
-            mean = (block.shift - block.coupling @ values[block.given]) * variance
-            deviation = sd * normal[block.places]
-            along = mean + deviation
+            mean, sd = self._conditional(block, values, precisions)
+            along = mean + sd * normal[block.places]
             values[block.places] = along if block.axes is None else block.axes @ along
-            kept.append((block, variance, sd, mean + deviation / 2))
+            log_jacobian += 0 if block.term is None else np.log(sd).sum()
+            kept.append((block, sd, mean, along))
 
         def chain_rule(gradient: Array) -> tuple[Array, Array]:
             gradient, by_precision = gradient.copy(), np.zeros(len(precisions))
-            for block, variance, sd, shrinking in reversed(kept):
+            for block, sd, mean, along in reversed(kept):
                 own = gradient[block.places]
-                along = own if block.axes is None else own @ block.axes
-                by_shift = along * variance
-                gradient[block.given] -= by_shift @ block.coupling
-                gradient[block.places] = along * sd
+                gradient[block.places] = (own if block.axes is None else own @ block.axes) * sd
+                by_shift = gradient[block.places] * sd
+                if block.coupling.size:
+                    gradient[block.given] -= block.coupling @ by_shift
                 if block.term is not None:
-                    by_precision[block.term] = -(by_shift @ shrinking) - variance.sum() / 2
+                    by_precision[block.term] = -(by_shift @ (mean + along) + sd @ sd) / 2
             return gradient, by_precision
 
         return Scaled(values, log_jacobian, chain_rule)
+
+    def normal_numbers(self, values: Array, precisions: Array) -> Array:
+        """The inverse."""
+        normal = np.empty(len(values))
+        for block in self.blocks:
+            mean, sd = self._conditional(block, values, precisions)
+            normal[block.places] = (block.along(values) - mean) / sd
+        return normal
 
     def log_likelihood_of_sd(self, term: int, sds: Array) -> Array:
         """The normal approximation's marginal log-likelihood of one term's SD, less a constant."""
         block = next(block for block in self.blocks if block.term == term)
         ratio = 1 + np.outer(sds**2, block.information)
-        return (np.outer(sds**2, block.shift_at_centre**2) / ratio - np.log(ratio)).sum(axis=1) / 2
+        return (np.outer(sds**2, block.shift**2) / ratio - np.log(ratio)).sum(axis=1) / 2
+
+    def _conditional(self, block: Block, values: Array, precisions: Array) -> tuple[Array, Array]:
+        """The mean and the SD along each axis."""
+        shift = block.shift
+        if block.coupling.size:
+            shift = shift - (values[block.given] - self.centre[block.given]) @ block.coupling
+        if block.term is None:
+            return shift, block.information
+        variance = 1 / (block.information + precisions[block.term])
+        return shift * variance, np.sqrt(variance)
+
+
+def _blocks(posterior: Information, count: int, sizes: Sequence[int]) -> Iterator[Block]:
+    """With the whole precision as `information`, and no shift yet.
+
+    Terms with few groups come first and the coefficients given them, because an intercept then
+    varies with the SD as much as their mean does. Terms with many groups come last.
+    """
+    edges = (count - sum(sizes) + np.cumsum([0, *sizes])).tolist()
+    first, dense, unset = edges[0], len(posterior.head), np.empty(0)
+    spans = list(enumerate(pairwise(edges)))
+    for term, (start, end) in spans:
+        if end - start <= MOST_DENSE:
+            marginal = np.linalg.inv(posterior.covariance[first:end, first:end])
+            earlier, own = np.vsplit(marginal[:, start - first :], [start - first])
+            total, axes = np.linalg.eigh(own)
+            yield Block(
+                slice(start, end), term, axes, total, unset, slice(first, start), earlier @ axes
+            )
+    axes = Information(posterior.reduced[:first, :first]).root
+    coupling = posterior.reduced[first:, :first] @ axes
+    yield Block(slice(0, first), None, axes, np.ones(first), unset, slice(first, dense), coupling)
+    for term, (start, end) in spans:
+        if end - start > MOST_DENSE:
+            tail = slice(start - dense, end - dense)
+            total, coupling = posterior.tail[tail], posterior.cross[:, tail].copy()
+            yield Block(slice(start, end), term, None, total, unset, slice(0, dense), coupling)

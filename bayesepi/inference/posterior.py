@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from bayesepi.arrays import Array
 from bayesepi.errors import ModelError, listing
-from bayesepi.inference.joint_prior import JointPrior
+from bayesepi.inference.joint_prior import FLAT, JointPrior
 from bayesepi.inference.maximum import refresh_interval
 from bayesepi.inference.newton import Optimum, maximise
 from bayesepi.inference.separation import RecessionCone
@@ -42,9 +42,11 @@ class Posterior:
         if jacobian and self._bounded.size:
             value, gradient = value + log_jacobian, gradient + jacobian_slopes
         if self.size > terms:
-            densities, pulls = self.prior.nuisance_densities(point[terms:])
-            value += densities.sum()
-            gradient = np.concatenate([gradient, fit.gradient[terms:] + pulls])
+            gradient = np.concatenate([gradient, fit.gradient[terms:]])
+            if self.prior.nuisance is not FLAT:
+                densities, pulls = self.prior.nuisance_densities(point[terms:])
+                value += densities.sum()
+                gradient[terms:] += pulls
         return Evaluation(value, gradient, lambda: self._information(point, fit, jacobian))
 
     def theta(self, points: Array) -> tuple[Array, Array | float]:
