@@ -1,5 +1,7 @@
 """How far each group lies from the typical one."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
@@ -7,19 +9,18 @@ from bayesepi.arrays import Array
 from bayesepi.core.description import Description
 from bayesepi.core.estimates import Estimates
 from bayesepi.errors import ModelError, require_between
+from bayesepi.inference.terms import Term
 from bayesepi.tables.display import noted, percent
 
 _EVERY_DRAW = 10**9
 
 
-def effect_draws(description: Description, theta: Array) -> dict[str, Array]:
-    """Draws by groups of each group term's effects, on the log scale, by the name of its SD."""
-    terms = description.sd_terms
-    edges = len(description.terms) + np.cumsum([0, *(len(term.levels) for term in terms)])
-    return {
-        term.name: theta[:, start:end] / term.unit
-        for term, start, end in zip(terms, edges[:-1], edges[1:], strict=True)
-    }
+def effect_draws(description: Description, theta: Array) -> Iterator[tuple[Term, Array]]:
+    """Each group term's SD, and its effects on the log scale as draws by groups."""
+    start = len(description.terms)
+    for term in description.sd_terms:
+        yield term, theta[:, start : start + len(term.levels)] / term.unit
+        start += len(term.levels)
 
 
 def group_effects(result: Estimates, prob: float) -> pd.DataFrame:
@@ -32,9 +33,7 @@ def group_effects(result: Estimates, prob: float) -> pd.DataFrame:
     if theta.shape[1] == len(description.terms):
         raise ModelError("This result does not hold the effects of the groups. Use fit().")
     coef, tables = theta[:, : len(description.terms)] @ description.to_coef.T, {}
-    for term, effects in zip(
-        description.sd_terms, effect_draws(description, theta).values(), strict=True
-    ):
+    for term, effects in effect_draws(description, theta):
         label = term.name[3:-1]
         columns = dict(zip(["estimate", "lower", "upper"], _ratios(effects, prob), strict=True))
         if " | " in label and (slope := label.partition(" | ")[0]) in description.names:

@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesepi.analysis.group_effects import effect_draws
 from bayesepi.analysis.loo import UnitValues
 from bayesepi.arrays import Array
 from bayesepi.core.posterior_estimates import PosteriorEstimates
 from bayesepi.errors import quiet_dependencies
+from bayesepi.inference.group_variables import EffectNames
 from bayesepi.tables.display import noted
 
 # Draws times units, which is 200 MB.
@@ -21,10 +23,16 @@ def build_idata(fit: PosteriorEstimates, pointwise: bool = True) -> xr.DataTree:
     description, sample = fit.description, fit.sample
     terms = len(description.terms)
     posterior = {"coef": (fit.draws.to_numpy(), "term")}
-    if sample.flat.shape[1] > terms:
+    labels = {"term": description.names.to_numpy(object)}
+    if sample.flat.shape[1] > terms and not description.sd_terms:
         posterior["set_intercept"] = sample.flat[:, terms:], "set"
+    elif sample.flat.shape[1] > terms:
+        for term, effects in effect_draws(description, sample.flat):
+            names = EffectNames.of(term)
+            posterior[names.effect] = effects, names.dimension
+            labels[names.dimension] = np.array(term.levels, dtype=object)
     groups = {
-        "posterior": _group(fit, posterior).assign_coords(term=description.names.to_numpy(object)),
+        "posterior": _group(fit, posterior).assign_coords(labels),
     }
     if (extension := sample.extension) is not None:
         added = {n: (["chain", "draw", *extension.dims[n]], x) for n, x in extension.draws.items()}

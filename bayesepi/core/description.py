@@ -145,7 +145,7 @@ class Description:
             return ""
         return (
             " Each `sd` row is a standard deviation between groups, on the log scale. The `mle` "
-            "columns maximise an approximate marginal likelihood (penalised quasi-likelihood)."
+            "columns integrate the groups' effects out by Laplace's approximation."
         )
 
     def subject(self, name: str) -> tuple[str, str]:

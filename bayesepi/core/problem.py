@@ -10,25 +10,20 @@ import numpy as np
 
 from bayesepi.arrays import Array
 from bayesepi.core.description import Description
+from bayesepi.core.group_model import GroupModel
 from bayesepi.core.maximum import Maximum
-from bayesepi.core.sandwich import FEW_CLUSTERS, FEW_FOR_A_TERM, Support, with_floor
+from bayesepi.core.sandwich import SandwichSupport
 from bayesepi.core.source import Source
 from bayesepi.errors import ModelError, listing
 from bayesepi.inference.checks import Check
-from bayesepi.inference.group_marginal import MarginalLikelihood, first_point, marginal_maximum
-from bayesepi.inference.group_posterior import GroupPosterior
 from bayesepi.inference.joint_prior import JointPrior
 from bayesepi.inference.maximum import find_maximum, finite_covariance, infinite_signs
 from bayesepi.inference.newton import Optimum
 from bayesepi.inference.posterior import Posterior
 from bayesepi.likelihoods.adjusted import AdjustedLikelihood
 from bayesepi.likelihoods.base import ConcaveLikelihood, Likelihood
-from bayesepi.likelihoods.grouped import GroupedLikelihood
 from bayesepi.likelihoods.information import Information
 from bayesepi.tables.table import Table
-
-# With less information than this in a typical group, Laplace's approximation is poor.
-_THIN_GROUP = 2.0
 
 
 class Units(NamedTuple):
@@ -70,7 +65,6 @@ class Problem:
     #: None for a design without a formula for its outcome.
     source: Source | None = None
     _optima: dict[bool, Optimum] = field(default_factory=dict, init=False)
-    _marginal: MarginalLikelihood | None = field(default=None, init=False)
 
     def replicator(self) -> Replicator:
         raise NotImplementedError
@@ -83,19 +77,12 @@ class Problem:
     @property
     def start(self) -> Array:
         """Where a search for the maximum begins."""
-        return first_point(self.grouped) if self.description.sd_terms else self.likelihood.start
+        return self.groups.start if self.groups else self.likelihood.start
 
     @cached_property
-    def grouped(self) -> GroupedLikelihood:
-        sizes = [len(term.levels) for term in self.description.sd_terms]
-        return GroupedLikelihood(self.likelihood, sizes)
-
-    @property
-    def marginal(self) -> MarginalLikelihood:
-        """What maximum likelihood maximises where there are group terms."""
-        self.optimum()
-        assert self._marginal is not None
-        return self._marginal
+    def groups(self) -> GroupModel | None:
+        sds = self.description.sd_terms
+        return GroupModel(self.likelihood, sds) if sds else None
 
     def score_variance(self, theta: Array) -> Array:
         """The middle of the sandwich."""
@@ -112,60 +99,14 @@ class Problem:
         """Sentences that whoever fits this model is warned with."""
         if not self.is_robust:
             return []
-        floor = "The posterior and profile limits are kept as wide as for independent rows."
-        cluster = self.description.cluster
-        if self._has_few_clusters:
-            return [
-                f"`{cluster}` has too few distinct values for robust standard errors, which need "
-                f"{FEW_CLUSTERS} or more and several per term. These intervals are probably too "
-                "narrow."
-            ]
-        scarce = self._scarce & (maximum.signs[: len(self._scarce)] == 0)
-        if not scarce.any():
-            return []
-        who = "rows" if cluster is None else f"clusters of `{cluster}`"
-        return [
-            f"Too few {who} inform {listing(self.description.names[scarce])} for a robust standard "
-            f"error: in effect, fewer than {FEW_FOR_A_TERM}. The Wald limits and p-values may be "
-            f"far too narrow. {floor}"
-        ]
-
-    def approximation_concerns(self, maximum: Maximum) -> list[str]:
-        """Sentences about maximum likelihood that do not bear on the posterior."""
-        if not self.description.sd_terms:
-            return []
-        curvature, term_of = self.marginal.curvature, self.grouped.term_of
-        information = np.append(curvature.head.diagonal(), curvature.tail)
-        thin = [
-            term.name
-            for place, term in enumerate(self.description.sd_terms)
-            if np.median(information[term_of == place]) < _THIN_GROUP
-            and maximum.theta[self.grouped.sds][place] > 0.4
-        ]
-        if not thin:
-            return []
-        return [
-            f"The groups behind {listing(thin)} have few events each. The approximation in the "
-            "maximum-likelihood estimates then understates the SD and pulls ratios toward 1. The "
-            "posterior from fit() makes no such approximation."
-        ]
-
-    @property
-    def _has_few_clusters(self) -> bool:
-        needed = max(FEW_CLUSTERS, 2 * len(self.description.terms))
-        return self.clusters is not None and self.clusters.max() + 1 < needed
+        return self._support.concerns(maximum.signs[: len(maximum.theta)] == 0)
 
     @cached_property
-    def _support(self) -> Support:
+    def _support(self) -> SandwichSupport:
         optimum = self.optimum()
         directions = self.description.to_coef @ optimum.evaluation.information.covariance
         by_row = self.likelihood.score_variances(optimum.point, directions)
-        return Support.of(by_row, self.clusters, self.counts)
-
-    @property
-    def _scarce(self) -> Array:
-        """For each term, whether its sandwich variance rests on too few clusters."""
-        return (self._support.clusters < FEW_FOR_A_TERM) | self._has_few_clusters
+        return SandwichSupport(self.description, by_row, self.clusters, self.counts)
 
     def checks(self, maximum: Maximum) -> list[Check]:
         """Checks of the design's assumptions. They run when a result is first shown."""
@@ -191,7 +132,7 @@ class Problem:
     @property
     def penalty_refusal(self) -> str | None:
         """Why neither Firth's penalty nor Jeffreys' prior applies, if they do not."""
-        if self.description.sd_terms:
+        if self.groups:
             return "it is not defined for a model with group terms"
         if not isinstance(self.likelihood, ConcaveLikelihood):
             return (
@@ -212,8 +153,8 @@ class Problem:
             )
 
     def optimum(self, firth: bool = False) -> Optimum:
-        if firth not in self._optima and self.description.sd_terms:
-            self._marginal, self._optima[firth] = marginal_maximum(self.grouped)
+        if self.groups:
+            return self.groups.optimum
         if firth not in self._optima:
             self._optima[firth] = find_maximum(self.likelihood, firth)
         return self._optima[firth]
@@ -234,16 +175,15 @@ class Problem:
             objective=value - firth * np.log(description.to_coef.diagonal()).sum(),
             converged=optimum.converged,
         )
-        if description.sd_terms:
-            maximum.effects = self.marginal.with_effects(optimum.point)[len(description.terms) :]
+        if self.groups:
+            maximum.effects, maximum.own_concerns = self.groups.effects, self.groups.concerns()
         maximum.concerns = self.concerns(maximum)
-        maximum.own_concerns = self.approximation_concerns(maximum)
         return maximum
 
     @cached_property
     def signs(self) -> Array:
         """Which of the description's linear quantities are infinite at the maximum."""
-        likelihood = self.marginal if self.description.sd_terms else self.likelihood
+        likelihood = self.groups.marginal if self.groups else self.likelihood
         return infinite_signs(likelihood, self.optimum(), self.description.linear)
 
     @cached_property
@@ -260,11 +200,10 @@ class Problem:
     def calibrated(self) -> Likelihood:
         """The likelihood whose curvature matches `covariance`, for profiles and posteriors."""
         if not self.is_robust:
-            return self.marginal if self.description.sd_terms else self.likelihood
+            return self.groups.marginal if self.groups else self.likelihood
         description, optimum = self.description, self.optimum()
-        information, scarce = optimum.evaluation.information, self._scarce
-        rows, floors = description.to_coef[scarce], self._support.variance[scarce]
-        covariance = with_floor(self.covariance, information.covariance, rows, floors)
+        information = optimum.evaluation.information
+        covariance = self._support.with_floor(self.covariance, information.covariance)
         loose = description.names[self.signs[: len(description.terms)] != 0]
         if len(loose) or not optimum.converged or not Information(covariance).positive_definite:
             cause = (
@@ -285,7 +224,6 @@ class Problem:
             self.require_penalty("Jeffreys' prior")
             return Posterior(self.likelihood, prior, self.optimum(firth=True).point)
         usable = self.optimum().converged and not self.signs.any()
-        if self.description.sd_terms:
-            hint = self.marginal.with_effects(self.optimum().point) if usable else None
-            return GroupPosterior(self.grouped, prior, hint)
+        if self.groups:
+            return self.groups.posterior(prior, usable)
         return Posterior(self.calibrated, prior, self.optimum().point if usable else None)

@@ -33,6 +33,7 @@ USUAL_STEPS = Tuning(warm_up=200, target_accept=0.8, thin=1)
 LONG_STEPS = Tuning(warm_up=100, target_accept=0.65, thin=1)
 # An SD of few, small groups has a long tail that ends in a steep wall.
 GROUP_STEPS = Tuning(warm_up=300, target_accept=0.9, thin=1)
+_MANY_GROUPS = 200
 # PyMC learns the scales and correlations for itself.
 PYMC_STEPS = Tuning(warm_up=700, target_accept=0.85, thin=1)
 SHORT_STEPS = Tuning(warm_up=1000, target_accept=0.97, thin=3)
@@ -44,7 +45,9 @@ _STATS = {"energy": "energy", "n_steps": "n_steps", "step_size": "step_size", "d
 
 def first_tuning(posterior: Posterior) -> Tuning:
     """A posterior that is all but normal has no narrow corner, and so can take longer steps."""
-    if any(term.scale == "sd" for term in posterior.prior.terms):
+    if any(
+        term.scale == "sd" and len(term.levels) < _MANY_GROUPS for term in posterior.prior.terms
+    ):
         return GROUP_STEPS
     centre = posterior.centre
     white = 1.5 * np.random.default_rng(0).normal(size=(20, posterior.size))
