@@ -57,7 +57,12 @@ def _reference() -> Iterator[tuple[str, str]]:
     registers = [each for each in public if each.__module__.startswith(_REGISTERS)]
     rest = [each for each in public if each not in designs + errors + results + registers]
     classes = {kind for pair in RESULT_CLASSES.values() for each in pair for kind in each.__mro__}
-    own = {design: kind for verb, design in design_verbs().items() for kind in classes if verb in vars(kind)}
+    own = {
+        design: kind
+        for verb, design in design_verbs().items()
+        for kind in classes
+        if verb in vars(kind)
+    }
     pages = {
         "designs": ("Designs", [_entry(Design, "What every design can do"), *map(_entry, designs)]),
         "results": (

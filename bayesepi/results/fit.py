@@ -30,7 +30,7 @@ class Fit(Result[PosteriorEstimates]):
 
     Examples
     --------
-    >>> data = be.simulation.crossover_study(cases=200, random_seed=1)
+    >>> data = be.simulation.crossover_study(controls=0, random_seed=1)
     >>> fit = be.CaseCrossover("current ~ exposed", data, person="person").fit(random_seed=1)
     >>> list(fit.summary())[:4]
     ['median', 'lower', 'upper', 'prob_above_1']

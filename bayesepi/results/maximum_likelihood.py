@@ -20,7 +20,7 @@ class MaximumLikelihood(Result[MaximumEstimates]):
 
     Examples
     --------
-    >>> data = be.simulation.crossover_study(cases=200, random_seed=1)
+    >>> data = be.simulation.crossover_study(controls=0, random_seed=1)
     >>> result = be.CaseCrossover("current ~ exposed", data, person="person").fit_mle()
     >>> list(result.summary())
     ['mle', 'mle_lower', 'mle_upper', 'p_value', 'coef', 'se']

@@ -39,19 +39,38 @@ def run_study(
 
     There is a row for each setting and method. Columns ending in `_mcse` are Monte Carlo errors.
 
-    Args:
-        simulator: Takes a setting's arguments and `random_seed`, and returns a DataFrame with its
-            true log ratios, by term, in `attrs["truth"]`.
-        methods: By name, functions from that table to `model.fit_mle()` or `model.fit()`. One
-            with a `random_seed` argument is given a seed. One that returns
-            `model.compare_methods()` is named by a tuple of the rows wanted.
-        term: The coefficient to judge.
-        settings: The simulator's arguments: a dict of values or lists, whose every combination
-            is run, or a list of such dicts.
-        workers: How many local processes; one for each core unless given.
-        scheduler: The address of a Dask cluster to use instead.
-        executor: A `concurrent.futures` executor to use instead.
-        checkpoint: A file that keeps finished replicates. The same call resumes from it.
+    Parameters
+    ----------
+    simulator : function
+        It takes a setting's arguments and `random_seed`, and returns a DataFrame with its true log
+        ratios, by term, in `attrs["truth"]`.
+    methods : dict
+        By name, functions from that table to `model.fit_mle()` or `model.fit()`. One with a
+        `random_seed` argument is given a seed. One that returns `model.compare_methods()` is named
+        by a tuple of the rows wanted.
+    term : str
+        The coefficient to judge.
+    settings : dict or list of dict, optional
+        The simulator's arguments, as values or lists. Every combination is run.
+    replicates : int, default 1000
+        How many studies to simulate in each setting.
+    workers : int, optional
+        How many local processes to use. By default there is one for each core.
+    scheduler : str, optional
+        The address of a Dask cluster to use instead.
+    executor : concurrent.futures.Executor, optional
+        An executor to use instead.
+    checkpoint : str or Path, optional
+        A file that keeps finished replicates. The same call resumes from it.
+    random_seed : int, optional
+        The same seed gives the same table, on any number of workers.
+    progress : bool, optional
+        Whether to show a progress bar. By default it shows in a terminal or notebook.
+
+    Returns
+    -------
+    DataFrame
+        Each method's bias, mean SE over SD, coverage and RMSE in each setting.
     """
     plan = _plan(simulator, methods, term, settings, replicates)
     execution = Execution(workers, scheduler, executor)
@@ -75,8 +94,38 @@ def estimate_power(
     """Give, for each setting, how often the 95% interval excludes a ratio of 1, and its width.
 
     `interval_width` is the mean on the log scale; `upper_over_lower` is the same as a ratio of
-    the limits. Bias and coverage come too, since a biased method can have great power. The
-    arguments are those of `run_study`, with one method; put the sizes to try in `settings`.
+    the limits. Bias and coverage come too, since a biased method can have great power.
+
+    Parameters
+    ----------
+    simulator : function
+        It takes a setting's arguments and `random_seed`, and returns a DataFrame with its true log
+        ratios, by term, in `attrs["truth"]`.
+    method : function
+        From that table to `model.fit_mle()` or `model.fit()`.
+    term : str
+        The coefficient to judge.
+    settings : dict or list of dict, optional
+        The simulator's arguments, as values or lists. Every combination is run.
+    replicates : int, default 1000
+        How many studies to simulate in each setting.
+    workers : int, optional
+        How many local processes to use. By default there is one for each core.
+    scheduler : str, optional
+        The address of a Dask cluster to use instead.
+    executor : concurrent.futures.Executor, optional
+        An executor to use instead.
+    checkpoint : str or Path, optional
+        A file that keeps finished replicates. The same call resumes from it.
+    random_seed : int, optional
+        The same seed gives the same table, on any number of workers.
+    progress : bool, optional
+        Whether to show a progress bar. By default it shows in a terminal or notebook.
+
+    Returns
+    -------
+    DataFrame
+        A row for each setting, with `power_pct`.
     """
     plan = _plan(simulator, {"power": method}, term, settings, replicates)
     execution = Execution(workers, scheduler, executor)

@@ -43,7 +43,7 @@ class CaseCrossover(Design, name="case-crossover"):
 
     Examples
     --------
-    >>> data = be.simulation.crossover_study(cases=200, random_seed=1)
+    >>> data = be.simulation.crossover_study(controls=0, random_seed=1)
     >>> be.CaseCrossover("current ~ exposed", data, person="person").terms
     ['exposed']
     """

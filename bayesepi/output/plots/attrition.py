@@ -40,10 +40,17 @@ def flow_diagram(
     axes.set_axis_off()
     for (words, loss), height in zip(boxes, heights, strict=True):
         if top:
-            axes.annotate("", (0.3, top), (0.3, top - _GAP), arrowprops={"arrowstyle": "-|>", "color": GREY, "shrinkA": 0, "shrinkB": 0})
+            axes.annotate(
+                "",
+                (0.3, top),
+                (0.3, top - _GAP),
+                arrowprops={"arrowstyle": "-|>", "color": GREY, "shrinkA": 0, "shrinkB": 0},
+            )
             axes.text(0.32, top - _GAP / 2, loss, va="center", fontsize=8, color=GREY)
         axes.fill_between([0.08, 0.92], top, top + height, facecolor="#eff6ff", edgecolor=BLUE)
-        axes.text(0.5, top + height / 2, words, ha="center", va="center", fontsize=9, linespacing=1.35)
+        axes.text(
+            0.5, top + height / 2, words, ha="center", va="center", fontsize=9, linespacing=1.35
+        )
         top += height + _GAP
     return figure
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from pathlib import Path
+from typing import Literal
 
 import pandas as pd
 
@@ -20,7 +21,7 @@ STUDIES = {
 
 
 def run_published(
-    study: str,
+    study: Literal["latent-exposure", "incidence-density", "prior-event-rate"],
     *,
     replicates: int | None = None,
     settings: Mapping[str, Sequence[str | float]] | None = None,
@@ -33,14 +34,33 @@ def run_published(
 ) -> pd.DataFrame:
     """Repeat a published simulation study, with the paper's settings, columns and method names.
 
-    Args:
-        study: "latent-exposure", "incidence-density" or "prior-event-rate".
-        replicates: Of each setting. Unless given it is 100, but in "prior-event-rate" 3 of each
-            study of 100,000 people and 500 of each small one.
-        settings: The values to keep, by column, such as `{"controls_per_case": [1]}`. The column
-            `method` picks methods. A setting gives the same numbers alone as among the rest.
+    Parameters
+    ----------
+    study : {"latent-exposure", "incidence-density", "prior-event-rate"}
+        The paper whose study is repeated.
+    replicates : int, optional
+        How many of each setting. By default it is 100, but in "prior-event-rate" it is 3 of each
+        study of 100,000 people and 500 of each small one.
+    settings : dict, optional
+        The values to keep, by column, such as `{"controls_per_case": [1]}`. The column `method`
+        picks methods. A setting gives the same numbers alone as among the rest.
+    workers : int, optional
+        How many local processes to use. By default there is one for each core.
+    scheduler : str, optional
+        The address of a Dask cluster to use instead.
+    executor : concurrent.futures.Executor, optional
+        An executor to use instead.
+    checkpoint : str or Path, optional
+        A file that keeps finished replicates. The same call resumes from it.
+    random_seed : int, optional
+        The same seed gives the same table, on any number of workers.
+    progress : bool, optional
+        Whether to show a progress bar. By default it shows in a terminal or notebook.
 
-    The other arguments are those of `run_study`.
+    Returns
+    -------
+    DataFrame
+        A row for each setting and method, with the paper's measures.
     """
     require_choice("study", study, STUDIES)
     if settings is not None and not isinstance(settings, Mapping):

@@ -25,10 +25,26 @@ def crossover_study(
     use (SD 1), and cases' are higher by 1 in every window, which confounds a comparison between
     people but not one within them.
 
-    Args:
-        controls: 0 gives a case-crossover study, which estimates `odds_ratio` times `trend`.
-        trend: The odds ratio of use in the current window against earlier ones, for everyone.
-        use: A typical control's probability of use in a reference window.
+    Parameters
+    ----------
+    cases, controls : int, default 500
+        The numbers of people. With no controls it is a case-crossover study, which estimates
+        `odds_ratio` times `trend`.
+    reference_windows : int, default 1
+        How many earlier windows each person has.
+    odds_ratio : float, default 2
+        The effect of the exposure.
+    trend : float, default 1.5
+        The odds ratio of use in the current window against earlier ones, for everyone.
+    use : float, default 0.2
+        A typical control's probability of use in a reference window.
+    random_seed : int, optional
+        The same seed gives the same table.
+
+    Returns
+    -------
+    DataFrame
+        The simulated table. Its `attrs["truth"]` has the true coefficients, on the log scale.
     """
     require_count("cases", cases)
     require_count("controls", controls, least=0)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -51,10 +52,24 @@ SCENARIOS = {
     "fixed_binary_match": Scenario(factor_ratio=2),
 }
 
+ScenarioName = Literal[
+    "fixed_decreasing",
+    "fixed_increasing",
+    "fixed_censored_50",
+    "fixed_censored_30",
+    "fixed_sqrt",
+    "fixed_log",
+    "fixed_time_varying",
+    "fixed_binary_match",
+    "dynamic_falling_hazard",
+    "dynamic_constant_hazard",
+    "dynamic_rising_hazard",
+]
+
 
 def incidence_density_study(
     *,
-    scenario: str = "fixed_decreasing",
+    scenario: ScenarioName = "fixed_decreasing",
     population: int = 1_000,
     controls_per_case: int = 1,
     cases: int | None = None,
@@ -67,12 +82,26 @@ def incidence_density_study(
     effect is linear, with the matched `factor` in "fixed_binary_match". Controls are drawn with
     replacement. A case who is the last person at risk has no controls, and is left out.
 
-    Args:
-        scenario: One of the eleven in docs/simulation.md.
-        population: The size of the cohort.
-        cases: Pick this many of the events at random, instead of taking all.
-        rate_ratio: Per unit of `exposure`; exp(0.05) in a fixed cohort and exp(-0.3) in a dynamic
-            one unless given.
+    Parameters
+    ----------
+    scenario : str, default "fixed_decreasing"
+        One of the eleven on the manual's page about simulation.
+    population : int, default 1000
+        The size of the cohort.
+    controls_per_case : int, default 1
+        How many controls are drawn from each case's risk set.
+    cases : int, optional
+        Pick this many of the events at random, instead of taking all.
+    rate_ratio : float, optional
+        The effect of a unit of `exposure`. By default it is exp(0.05) in a fixed cohort, and
+        exp(-0.3) in a dynamic one.
+    random_seed : int, optional
+        The same seed gives the same table.
+
+    Returns
+    -------
+    DataFrame
+        The simulated table. Its `attrs["truth"]` has the true coefficients, on the log scale.
     """
     require_choice("scenario", scenario, SCENARIOS)
     require_count("population", population, least=2)

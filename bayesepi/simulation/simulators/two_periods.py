@@ -1,6 +1,7 @@
 """Studies with a period before treatment and one during it, and a confounder nobody measured."""
 
 import math
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -21,11 +22,15 @@ _PRIOR_TREATMENT_EFFECT = -1.0
 _INTERACTION = 1.0
 _DEATH_RISK = np.array([0.1, 0.5])  # Without and with the hidden factor.
 
+ScenarioName = Literal[
+    "standard", "deaths", "separate_effects", "interaction", "event_changes_treatment"
+]
+
 
 def two_period_study(
     *,
     people: int = 2_000,
-    scenario: str = "standard",
+    scenario: ScenarioName = "standard",
     hazard_ratio: float = math.e,
     hidden_ratio: float = math.e,
     period_ratio: float = math.e,
@@ -39,17 +44,34 @@ def two_period_study(
     The columns are `person`, `period` ("prior" or "study"), `time`, `event`, `treated` (the group,
     in both rows), `on_treatment` (the treated, in the study period) and the `hidden` factor.
 
-    Args:
-        scenario: "standard"; "deaths" (half of those with the hidden factor, and a tenth of the
-            rest, never reach the study period); "separate_effects" (a `prior_treatment` with log
-            ratio -1 acts in the prior period); and two that bias pairwise Cox: "interaction" (the
-            hidden factor adds 1 to the treatment's log ratio) and "event_changes_treatment".
-        hazard_ratio: The effect of treatment.
-        hidden_ratio: The effect of the hidden factor, which half the people have.
-        period_ratio: The hazard in the study period over that in the prior one.
-        imbalance: How much commoner the hidden factor is among the treated; 0.4 unless given.
-        baseline_shape: The baseline cumulative hazard is time to this power.
-        censored: The share censored in each period, at uniform times.
+    Parameters
+    ----------
+    people : int, default 2000
+        The size of the cohort.
+    scenario : str, default "standard"
+        In "deaths", half of those with the hidden factor and a tenth of the rest never reach the
+        study period. In "separate_effects", a `prior_treatment` with a log ratio of -1 acts in the
+        prior period. Two others bias pairwise Cox: "interaction", where the hidden factor adds 1 to
+        the treatment's log ratio, and "event_changes_treatment".
+    hazard_ratio : float, default e
+        The effect of treatment.
+    hidden_ratio : float, default e
+        The effect of the hidden factor, which half the people have.
+    period_ratio : float, default e
+        The hazard in the study period over that in the prior one.
+    imbalance : float, optional
+        How much commoner the hidden factor is among the treated. By default it is 0.4.
+    baseline_shape : float, default 1
+        The baseline cumulative hazard is time to this power.
+    censored : float, default 0
+        The share censored in each period, at uniform times.
+    random_seed : int, optional
+        The same seed gives the same table.
+
+    Returns
+    -------
+    DataFrame
+        The simulated table. Its `attrs["truth"]` has the true coefficients, on the log scale.
     """
     require_count("people", people, least=2)
     require_choice("scenario", scenario, _SCENARIOS)
