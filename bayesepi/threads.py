@@ -38,13 +38,14 @@ def in_threads(
     work: Callable[[Part], Result],
     parts: Sequence[Part],
     show: Callable[[float], None] = lambda share: None,
+    worthwhile: bool = True,
 ) -> list[Result]:
     """The result for each part, in order. `show` is told what share of the parts is done."""
     results: list[Result] = []
     with one_blas_thread():
         pool = ThreadPoolExecutor(cores())
         try:
-            for result in (pool.map if len(parts) > 1 else map)(work, parts):
+            for result in (pool.map if worthwhile and len(parts) > 1 else map)(work, parts):
                 results.append(result)
                 show(len(results) / len(parts))
         finally:

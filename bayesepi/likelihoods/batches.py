@@ -1,0 +1,102 @@
+"""A likelihood at many values of theta, by the quickest way that is exact enough."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from bayesepi.arrays import Array
+from bayesepi.likelihoods.adjusted import AdjustedLikelihood
+from bayesepi.likelihoods.base import Likelihood
+from bayesepi.likelihoods.blocks import Block, BlockLikelihood
+from bayesepi.likelihoods.compiled import compiled_cox, compiled_likelihood
+from bayesepi.likelihoods.set_batches import TOGETHER, Choices, SetValues, single_precision_error
+from bayesepi.threads import in_threads
+
+Values = Callable[[Array], Array]
+#: Single precision is used only if its error is bounded by the first, and found to be below the
+#: second. An error of 0.001 changes an importance weight by 0.1%.
+MOST_BOUND, MOST_ERROR = 0.01, 0.001
+# Below this many array elements in all, nothing is gained by single precision or a compiler.
+_SMALL = 2e9
+# Below this much work per call, NumPy holds the interpreter too much for threads to help.
+WORK_FOR_THREADS = 300_000
+
+
+def log_likelihoods(
+    likelihood: Likelihood, thetas: Array, show: Callable[[float], None] = lambda share: None
+) -> Array:
+    """The value at each row of `thetas`. `show` is told what share of them is done."""
+    if isinstance(likelihood, AdjustedLikelihood):
+        return log_likelihoods(likelihood.inner, _inner(likelihood, thetas), show)
+    quick = _quick_values(likelihood, thetas)
+    reference = partial(_one_by_one, lambda theta: likelihood.evaluate(theta).value)
+    parts = [thetas[start : start + TOGETHER] for start in range(0, len(thetas), TOGETHER)]
+    threaded = likelihood.work > WORK_FOR_THREADS // (TOGETHER // 8 if quick else 1)
+    values = np.concatenate(in_threads(quick or reference, parts, show, threaded))
+    if quick and (lost := ~np.isfinite(values)).any():
+        values[lost] = reference(thetas[lost])
+    return values
+
+
+def pointwise_function(likelihood: Likelihood) -> Values:
+    """From rows of thetas to `likelihood.pointwise`, as distinct sets or rows by thetas."""
+    if isinstance(likelihood, AdjustedLikelihood):
+        inner = pointwise_function(likelihood.inner)
+        return lambda thetas: inner(_inner(likelihood, thetas))
+    reference = partial(_one_by_one, likelihood.pointwise)
+    if not isinstance(likelihood, BlockLikelihood) or not (blocks := Choices.all_of(likelihood)):
+        return lambda thetas: reference(thetas).T
+    sets, constants = SetValues(blocks, np.float64), likelihood.constants
+
+    def pointwise(thetas: Array) -> Array:
+        values = np.vstack([sets.pointwise(thetas), np.tile(constants[:, None], len(thetas))])
+        if (lost := ~np.isfinite(values.sum(axis=0))).any():
+            values[:, lost] = reference(thetas[lost]).T
+        return values
+
+    return pointwise
+
+
+def set_values(blocks: list[Choices], thetas: Array) -> SetValues:
+    """In single precision, if that is exact enough at these thetas."""
+    double, bounds = SetValues(blocks, np.float64), single_precision_error(blocks, thetas)
+    if not bounds.max() < MOST_BOUND:
+        return double
+    # Sets that are nearly alike round alike, which the bound does not foresee and a trial does.
+    single = SetValues(blocks, np.float32)
+    trial = np.vstack([thetas[:: -(-len(thetas) // 24)], thetas[np.argsort(bounds)[-8:]]])
+    with np.errstate(invalid="ignore"):
+        return single if np.abs(single(trial) - double(trial)).max() < MOST_ERROR else double
+
+
+def _quick_values(likelihood: Likelihood, thetas: Array) -> Values | None:
+    """It may give a value that is not finite where the reference does not."""
+    large = likelihood.work * len(thetas) > _SMALL
+    if not isinstance(likelihood, BlockLikelihood):
+        kernel = compiled_likelihood(likelihood) if large else None
+        return kernel and partial(_one_by_one, lambda theta: kernel.evaluate(theta).value)
+    sets, parts = [], []
+    for block in likelihood.blocks:
+        if choices := Choices.of(block):
+            sets.append(choices)
+        else:
+            parts.append((large and compiled_cox(block)) or partial(_block_values, block))
+    if sets:
+        parts.append(set_values(sets, thetas) if large else SetValues(sets, np.float64))
+    elif all(isinstance(part, partial) for part in parts):
+        return None
+    return lambda some: sum((part(some) for part in parts), np.full(len(some), likelihood.constant))
+
+
+def _block_values(block: Block, thetas: Array) -> Array:
+    return _one_by_one(lambda theta: block.evaluate(theta)[0] @ block.counts, thetas)
+
+
+def _one_by_one(function: Callable[[Array], Array | float], thetas: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return np.array([function(theta) for theta in thetas])
+
+
+def _inner(likelihood: AdjustedLikelihood, thetas: Array) -> Array:
+    return likelihood.maximum + (thetas - likelihood.maximum) @ likelihood.stretch.T

@@ -1,0 +1,1 @@
+"""Compiled copies of the likelihoods that large studies use. NumPy's are the reference."""
