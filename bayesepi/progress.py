@@ -3,6 +3,13 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from time import monotonic
+
+# Seconds: before the first the pace is not known, and work longer than the second takes minutes.
+_SETTLED, _LONG = 2.0, 90.0
+
+#: It takes the amount done and the time left, in words.
+_Display = Callable[[float, str], None]
 
 
 def in_notebook() -> bool:
@@ -12,38 +19,69 @@ def in_notebook() -> bool:
 
 @contextmanager
 def progress_bar(
-    label: str, total: float, show: bool | None = None
+    label: str, total: float, show: bool | None = None, if_long: str = ""
 ) -> Iterator[Callable[[float], None]]:
-    """Yield a function that takes the amount done so far. `show=None`: only if someone watches."""
-    if not (in_notebook() or sys.stderr.isatty() if show is None else show):
-        yield lambda done: None
-    elif in_notebook():
-        with _notebook_bar(label, total) as update:
-            yield update
-    else:
-        from rich.console import Console
-        from rich.progress import Progress
+    """Yield a function that takes the amount done so far. `show=None`: only if someone watches.
 
-        with Progress(console=Console(stderr=True), redirect_stdout=False) as bar:
-            task = bar.add_task(label, total=total)
-            yield lambda done: bar.update(task, completed=done)
-            bar.update(task, completed=total)
+    `if_long` is said once if the work will take minutes, also in a log, unless `show` is False.
+    """
+    watched = in_notebook() or sys.stderr.isatty() if show is None else show
+    bar = (_notebook_bar if in_notebook() else _terminal_bar) if watched else _no_bar
+    started, advice = monotonic(), "" if show is False else if_long
+
+    def update(done: float) -> None:
+        nonlocal advice
+        spent = monotonic() - started
+        left = spent * (total - done) / done if 0 < done < total and spent > _SETTLED else None
+        # The first steps are the slowest, so the forecast for the advice waits longer.
+        if advice and left is not None and left > _LONG and spent > 5 * _SETTLED:
+            print(f"{label} will take {_roughly(left)} more. {advice}", file=sys.stderr)
+            advice = ""
+        display(done, "" if left is None else f"{_roughly(left)} left")
+
+    with bar(label, total) as display:
+        yield update
+
+
+def _roughly(seconds: float) -> str:
+    if seconds < _LONG:
+        return f"about {max(2, round(seconds))} seconds"
+    if seconds < 60 * _LONG:
+        return f"about {round(seconds / 60)} minutes"
+    return f"about {round(seconds / 3600)} hours"
 
 
 @contextmanager
-def _notebook_bar(label: str, total: float) -> Iterator[Callable[[float], None]]:
+def _no_bar(label: str, total: float) -> Iterator[_Display]:
+    yield lambda done, left: None
+
+
+@contextmanager
+def _terminal_bar(label: str, total: float) -> Iterator[_Display]:
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn
+
+    columns = "{task.description}", BarColumn(), TaskProgressColumn(), "{task.fields[left]}"
+    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
+        task = bar.add_task(label, total=total, left="")
+        yield lambda done, left: bar.update(task, completed=done, left=left)
+        bar.update(task, completed=total, left="")
+
+
+@contextmanager
+def _notebook_bar(label: str, total: float) -> Iterator[_Display]:
     # Plain HTML, because rich's notebook bar needs ipywidgets.
     from html import escape
 
     from IPython.display import display
 
-    def bar(done: float) -> dict[str, str]:
+    def bar(done: float, left: str) -> dict[str, str]:
         # Without a value the bar is animated, which is right until there is progress to show.
         amount = f' value="{done}" max="{total}"' if done else ""
-        return {"text/html": f"{escape(label)} <progress{amount}></progress>"}
+        return {"text/html": f"{escape(label)} <progress{amount}></progress> {left}"}
 
-    handle = display(bar(0), raw=True, display_id=True)
+    handle = display(bar(0, ""), raw=True, display_id=True)
     try:
-        yield lambda done: handle.update(bar(done), raw=True)
+        yield lambda done, left: handle.update(bar(done, left), raw=True)
     finally:
         handle.update({"text/html": ""}, raw=True)

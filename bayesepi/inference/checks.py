@@ -1,12 +1,14 @@
 """Diagnostics of a set of draws, each with a sentence that says what to do."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bayesepi.arrays import Array
-from bayesepi.errors import quiet_dependencies
+from bayesepi.inference.mixing import effective_size as effective_size
+from bayesepi.inference.mixing import r_hat as r_hat
+from bayesepi.inference.pareto import FEWEST_WEIGHTS, smooth_rows
 
 PASSED, FAILED, NOT_ASSESSED = "passed", "failed", "not assessed"
 MAX_R_HAT = 1.01
@@ -24,48 +26,15 @@ class Check(NamedTuple):
     sentence: str
 
 
-def _array_stats() -> Any:
-    with quiet_dependencies():
-        from arviz_stats.base import array_stats
-    return array_stats
-
-
-def r_hat(draws: Array) -> Array:
-    """Draws are chains by draws by quantities, here and below."""
-    if len(draws) < 2 or draws.shape[1] < 4:
-        return np.full(draws.shape[2], np.nan)
-    with np.errstate(all="ignore"):
-        return np.asarray(_array_stats().rhat(draws, chain_axis=0, draw_axis=1, method="rank"))
-
-
-def effective_size(draws: Array) -> Array:
-    """The smaller of the bulk and the tail effective sample sizes."""
-    if draws.shape[1] < 4:
-        return np.full(draws.shape[2], np.nan)
-    ess = _array_stats().ess
-    with np.errstate(all="ignore"):
-        bulk = ess(draws, chain_axis=0, draw_axis=1, method="bulk")
-        tail = ess(draws, chain_axis=0, draw_axis=1, method="tail", prob=(0.05, 0.95))
-    return np.minimum(bulk, tail)
-
-
 def smooth_weights(log_weights: Array) -> tuple[Array, float]:
     """Pareto-smoothed importance weights that sum to one, and their Pareto k."""
     finite = np.isfinite(log_weights)
     weights = np.zeros(len(log_weights))
-    if finite.sum() < 25:
+    if finite.sum() < FEWEST_WEIGHTS:
         return weights + 1 / len(weights), np.inf
-    usable = log_weights[finite] - log_weights[finite].max()
-    largest = np.sort(usable)[-max(5, min(len(usable) // 5, int(3 * np.sqrt(len(usable))))) :]
-    if largest[-1] - largest[0] < 1e-3:
-        k = 0.0  # The largest weights are all but equal, so there is no tail to fit.
-    else:
-        # Repeated draws tie in the tail, which the fit cannot take; the nudge is far below noise.
-        usable += 1e-9 * np.arange(len(usable)) / len(usable)
-        with np.errstate(all="ignore"), quiet_dependencies():
-            usable, k = _array_stats().psislw(-usable, r_eff=1.0)
-    weights[finite] = np.exp(usable - usable.max())
-    return weights / weights.sum(), float(np.nan_to_num(k, nan=np.inf, posinf=np.inf))
+    smooth, k = smooth_rows(log_weights[finite][None])
+    weights[finite] = smooth[0]
+    return weights, float(k[0])
 
 
 def chain_checks(

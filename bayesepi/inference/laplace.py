@@ -5,6 +5,7 @@ from scipy.special import stdtrit
 
 from bayesepi.arrays import Array
 from bayesepi.inference import checks
+from bayesepi.inference.compiled_posterior import log_densities
 from bayesepi.inference.posterior import Posterior
 from bayesepi.inference.sample import Sample
 from bayesepi.progress import progress_bar
@@ -28,12 +29,8 @@ def run_laplace(
     white *= np.sqrt(freedom / rng.chisquare(freedom, (proposals, 1)))
     log_proposal = -(freedom + size) / 2 * np.log1p((white**2).sum(axis=1) / freedom)
     points = posterior.centre.point + posterior.centre.evaluation.information.unwhiten(white)
-    density = np.empty(proposals)
-    with progress_bar("Weighting draws", proposals, progress) as show:
-        for index, point in enumerate(points):
-            density[index] = posterior.evaluate(point).value
-            if index % 200 == 0:
-                show(index)
+    with progress_bar("Weighting draws", 1, progress) as show:
+        density = log_densities(posterior, points, show)
 
     weights, k = checks.smooth_weights(density - log_proposal)
     # Systematic resampling repeats a draw no more than its weight demands.
@@ -63,27 +60,28 @@ def _unreached_share(posterior: Posterior, mean: Array, reach: float) -> float:
     curvature = centre.evaluation.information
     axes = np.eye(terms, posterior.size)
     directions = [*axes, *map(curvature.solve, axes), mean - centre.point]
-    steps = [
+    lines = [
         direction / np.sqrt(length)
         for direction in directions
         if (length := direction @ curvature.dot(direction)) > 0
     ]
-    return max(
-        (_share_beyond(posterior, side * step, reach) for step in steps for side in (1, -1)),
-        default=0.0,
-    )
-
-
-def _share_beyond(posterior: Posterior, step: Array, reach: float) -> float:
-    centre = posterior.centre
-
-    def height(distance: float) -> float:
-        with np.errstate(all="ignore"):
-            there = posterior.evaluate(centre.point + distance * step).value
-            return float(np.nan_to_num(np.exp(min(there - centre.evaluation.value, 50))))
-
-    if height(reach) * reach < 1e-4:
+    if not lines:
         return 0.0
+    steps = np.vstack([lines, np.negative(lines)])
+    steps = steps[_heights(posterior, reach * steps) * reach >= 1e-4]
     near, far = np.linspace(-reach, reach, 41), reach * np.geomspace(1, 300, 40)
-    within, beyond = (np.trapezoid([*map(height, grid)], grid) for grid in (near, far))
-    return float(beyond / (within + beyond))
+    shares = [0.0]
+    for step in steps:
+        within, beyond = (
+            np.trapezoid(_heights(posterior, np.outer(grid, step)), grid) for grid in (near, far)
+        )
+        shares.append(float(beyond / (within + beyond)))
+    return max(shares)
+
+
+def _heights(posterior: Posterior, moves: Array) -> Array:
+    """The density after each move from the centre, over that at the centre."""
+    centre = posterior.centre
+    with np.errstate(all="ignore"):
+        there = log_densities(posterior, centre.point + moves)
+        return np.nan_to_num(np.exp(np.minimum(there - centre.evaluation.value, 50)))

@@ -29,14 +29,26 @@ def log_likelihoods(
     """The value at each row of `thetas`. `show` is told what share of them is done."""
     if isinstance(likelihood, AdjustedLikelihood):
         return log_likelihoods(likelihood.inner, _inner(likelihood, thetas), show)
-    quick = _quick_values(likelihood, thetas)
-    reference = partial(_one_by_one, lambda theta: likelihood.evaluate(theta).value)
-    parts = [thetas[start : start + TOGETHER] for start in range(0, len(thetas), TOGETHER)]
-    threaded = likelihood.work > WORK_FOR_THREADS // (TOGETHER // 8 if quick else 1)
-    values = np.concatenate(in_threads(quick or reference, parts, show, threaded))
-    if quick and (lost := ~np.isfinite(values)).any():
-        values[lost] = reference(thetas[lost])
+    quick, work = _quick_values(likelihood, thetas), likelihood.work
+    if quick is None:
+        return one_by_one(lambda theta: likelihood.evaluate(theta).value, thetas, work, show)
+    threaded = 16 * work > WORK_FOR_THREADS
+    values = np.concatenate(in_threads(quick, _parts(thetas, TOGETHER), show, threaded))
+    if (lost := ~np.isfinite(values)).any():
+        values[lost] = one_by_one(lambda x: likelihood.evaluate(x).value, thetas[lost], work)
     return values
+
+
+def one_by_one(
+    function: Callable[[Array], Array | float],
+    rows: Array,
+    work: int,
+    show: Callable[[float], None] = lambda share: None,
+) -> Array:
+    """The function of each row, in threads if a call touches enough array elements (`work`)."""
+    threaded = work > WORK_FOR_THREADS
+    parts = _parts(rows, 8 if threaded else TOGETHER)
+    return np.concatenate(in_threads(partial(_each, function), parts, show, threaded))
 
 
 def pointwise_function(likelihood: Likelihood) -> Values:
@@ -44,7 +56,7 @@ def pointwise_function(likelihood: Likelihood) -> Values:
     if isinstance(likelihood, AdjustedLikelihood):
         inner = pointwise_function(likelihood.inner)
         return lambda thetas: inner(_inner(likelihood, thetas))
-    reference = partial(_one_by_one, likelihood.pointwise)
+    reference = partial(_each, likelihood.pointwise)
     if not isinstance(likelihood, BlockLikelihood) or not (blocks := Choices.all_of(likelihood)):
         return lambda thetas: reference(thetas).T
     sets, constants = SetValues(blocks, np.float64), likelihood.constants
@@ -75,7 +87,7 @@ def _quick_values(likelihood: Likelihood, thetas: Array) -> Values | None:
     large = likelihood.work * len(thetas) > _SMALL
     if not isinstance(likelihood, BlockLikelihood):
         kernel = compiled_likelihood(likelihood) if large else None
-        return kernel and partial(_one_by_one, lambda theta: kernel.evaluate(theta).value)
+        return kernel and partial(_each, lambda theta: kernel.evaluate(theta).value)
     sets, parts = [], []
     for block in likelihood.blocks:
         if choices := Choices.of(block):
@@ -90,12 +102,16 @@ def _quick_values(likelihood: Likelihood, thetas: Array) -> Values | None:
 
 
 def _block_values(block: Block, thetas: Array) -> Array:
-    return _one_by_one(lambda theta: block.evaluate(theta)[0] @ block.counts, thetas)
+    return _each(lambda theta: block.evaluate(theta)[0] @ block.counts, thetas)
 
 
-def _one_by_one(function: Callable[[Array], Array | float], thetas: Array) -> Array:
+def _each(function: Callable[[Array], Array | float], thetas: Array) -> Array:
     with np.errstate(all="ignore"):
         return np.array([function(theta) for theta in thetas])
+
+
+def _parts(rows: Array, size: int) -> list[Array]:
+    return [rows[start : start + size] for start in range(0, len(rows), size)]
 
 
 def _inner(likelihood: AdjustedLikelihood, thetas: Array) -> Array:

@@ -46,8 +46,8 @@ class Plan:
 
     def __init__(self, *entries: "int | Array | Plan") -> None:
         self._entries = entries
-        self._table = np.array([_number(entry) for entry in entries], dtype=np.int64)
-        self.address: int = self._table.ctypes.data
+        self.table = np.array([_number(entry) for entry in entries], dtype=np.int64)
+        self.address: int = self.table.ctypes.data
 
 
 def _number(entry: "int | Array | Plan") -> int:

@@ -1,0 +1,72 @@
+"""The posterior as samplers evaluate it: by kernels, or at many points at once, where it can be."""
+
+from collections.abc import Callable
+from copy import copy
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayesepi.arrays import Array
+from bayesepi.inference.posterior import Posterior
+from bayesepi.likelihoods.batches import log_likelihoods, one_by_one
+from bayesepi.likelihoods.compiled import CompiledLikelihood, compiled_likelihood
+
+if TYPE_CHECKING:
+    from bayesepi.likelihoods.kernels.density import Density
+
+LogDensity = Callable[[Array], tuple[float, Array]]
+
+
+def whitened_density(posterior: Posterior) -> LogDensity:
+    """The log density and its gradient in the point's distance from the centre, in SDs.
+
+    With a kernel and normal priors it is a `Density`, which runs no Python.
+    """
+    centre, curvature = posterior.centre.point, posterior.centre.evaluation.information
+    kernel = compiled_likelihood(posterior.likelihood) if _is_plain(posterior) else None
+    if kernel is not None:
+        if all(prior.distribution in ("Normal", "Flat") for prior in posterior.prior.priors):
+            return _with_normal_priors(kernel, posterior)
+        posterior = copy(posterior)
+        posterior.objective = kernel.evaluate
+
+    def log_density(white: Array) -> tuple[float, Array]:
+        here = posterior.evaluate(centre + curvature.unwhiten(white))
+        return here.value, curvature.whiten_gradient(here.gradient)
+
+    return log_density
+
+
+def log_densities(
+    posterior: Posterior, points: Array, show: Callable[[float], None] = lambda share: None
+) -> Array:
+    """The value at each point. `show` is told what share of them is done."""
+    if not _is_plain(posterior):
+        work = posterior.likelihood.work
+        return one_by_one(lambda point: posterior.evaluate(point).value, points, work, show)
+    with np.errstate(all="ignore"):
+        theta, log_jacobian = posterior.theta(points)
+        prior = posterior.prior.log_density(theta) + log_jacobian
+    return log_likelihoods(posterior.likelihood, theta, show) + prior
+
+
+def _is_plain(posterior: Posterior) -> bool:
+    """Whether it is just a likelihood times the priors of the terms."""
+    simple = type(posterior) is Posterior and not posterior.likelihood.nuisance
+    return simple and not posterior.prior.jeffreys
+
+
+def _with_normal_priors(kernel: CompiledLikelihood, posterior: Posterior) -> "Density":
+    prior, centre = posterior.prior, posterior.centre
+    coordinates = centre.point / prior.units
+    # How the priors' coordinates change with the whitened point.
+    steps = centre.evaluation.information.root / prior.units[:, None]
+    values, slopes = prior.log_densities(coordinates)
+    precision = (slopes - prior.log_densities(coordinates + 1 / prior.units)[1]) * prior.units
+    return kernel.density(
+        origin=posterior.theta(centre.point)[0],
+        matrix=np.linalg.solve(prior.matrix, steps),
+        constant=values.sum(),
+        slope=slopes @ steps,
+        curvature=(steps.T * precision) @ steps,
+    )
