@@ -1,4 +1,4 @@
-"""Pareto-smoothed importance weights, as in Vehtari et al. (2024), for many sets of weights at once.
+"""Pareto-smoothed importance weights, as in Vehtari et al. (2024), for many sets at once.
 
 ArviZ gives the same numbers one set at a time, and cross-validation has a set for every unit.
 """

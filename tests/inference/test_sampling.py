@@ -71,7 +71,7 @@ def test_the_mode_under_jeffreys_is_firths_estimate(name):
 
 def test_a_seed_reproduces_a_fit_on_any_number_of_threads(monkeypatch):
     first = pairs(15, 6).fit(draws=400)
-    monkeypatch.setattr(nuts, "_WORK_FOR_THREADS", 0)
+    monkeypatch.setattr(nuts, "WORK_FOR_THREADS", 0)
     assert pairs(15, 6).fit(draws=400, random_seed=first.random_seed) == first
     assert pairs(15, 6).fit(draws=400, random_seed=first.random_seed + 1) != first
 
@@ -86,10 +86,10 @@ def test_progress_goes_to_standard_error_and_only_when_wanted(capfd):
 
 @pytest.fixture
 def broken_nuts(monkeypatch):
-    def fail(*_):
+    def fail(*_, **__):
         raise RuntimeError("no luck")
 
-    monkeypatch.setattr(nuts, "_nutpie", fail)
+    monkeypatch.setattr(nuts.nutpie_sampler, "sample", fail)
 
 
 @pytest.mark.usefixtures("broken_nuts")
@@ -197,12 +197,12 @@ def test_the_limit_on_pareto_k_falls_with_fewer_draws():
 
 @pytest.mark.parametrize("calls", [60, 500])
 def test_an_error_in_the_middle_of_a_chain_reaches_the_fallback(monkeypatch, calls):
-    real = nuts._nutpie
+    real = nuts.nutpie_sampler.sample
 
-    def faulty(log_density, *rest):
+    def faulty(log_density, *rest, **settings):
         count = itertools.count()
-        return real(lambda x: log_density(x) if next(count) < calls else 1 / 0, *rest)
+        return real(lambda x: log_density(x) if next(count) < calls else 1 / 0, *rest, **settings)
 
-    monkeypatch.setattr(nuts, "_nutpie", faulty)
+    monkeypatch.setattr(nuts.nutpie_sampler, "sample", faulty)
     with pytest.warns(be.FallbackWarning, match="stopped with an error"):
         assert pairs(15, 6).fit(random_seed=1).method == "laplace"

@@ -47,7 +47,7 @@ def test_an_example_never_overwrites(spec):
 
 
 def test_out_writes_everything_and_a_fallback_marks_every_file(spec, monkeypatch):
-    monkeypatch.setattr(nuts, "_nutpie", None)
+    monkeypatch.setattr(nuts.nutpie_sampler, "sample", None)
     spec.write_text(SPEC + '[fit]\nrandom_seed = 1\n[sensitivity]\n"=harm" = { ratio = [1, 4] }\n')
     out = spec.parent / "out"
     result = bayesepi("run", spec, "--out", out, "--format", "csv")

@@ -19,6 +19,8 @@ from bayesepi.likelihoods.latent_exposure import LatentExposureLikelihood
 
 # The kernel multiplies plain probabilities. Where one is smaller than this, it gives up.
 _SMALLEST = 1e-100
+# It also does beyond this sigma, where the slope of the area is a difference of huge numbers.
+_WIDEST = 100.0
 
 
 def users_kernel(likelihood: LatentExposureLikelihood) -> tuple[int, Plan]:
@@ -116,5 +118,5 @@ def _area(room: Any, sigma: Any, precision: Any, truncate: int) -> Any:
     inside, beyond = density * mills_ratio(z - sigma), density * mills_ratio(z)
     inside = if_below(z, sigma, inside, mean - inside)
     area = inside + if_below(z, 0.0, 1.0 - beyond, beyond)
-    scale = 1.0 / area
+    scale = if_below(sigma, _WIDEST, 1.0 / area, np.nan)
     return area, inside * scale, sigma * (sigma * inside - density) * scale
