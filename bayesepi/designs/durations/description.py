@@ -34,7 +34,7 @@ class DurationDescription(Description):
         )
         return (
             f"{first}No row is on the log scale: `prevalent.Intercept` is a share, {parameters}, "
-            f"their covariates' rows are ratios, and durations are in {unit}."
+            f"their covariates' rows are ratios, and durations are in {unit}.{self.sd_note()}"
         )
 
     def subject(self, name: str) -> tuple[str, str]:
