@@ -1,30 +1,157 @@
-"""Hiding small counts, as the rules of many register servers demand."""
+"""Hiding small counts, as the rules of many register servers demand.
 
+The other counts are rounded, so that subtraction from a total does not bring a small one back, and
+what was computed from a small count is left out.
+"""
+
+import numbers
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesepi.tables.display import noted
+from bayesepi.arrays import Array
+from bayesepi.errors import require_count
+from bayesepi.tables.display import NotedFrame, noted, notes_of
+
+#: The labels of the rows of a baseline table that count everyone, and those without a value.
+EVERYONE, MISSING = "N", "Missing"
+_COUNT_AND_PERCENT = re.compile(r"\s*(\d[\d,]*)\s*\(\s*(\d+(?:\.(\d+))?)\s*(%?)\)\s*")
+_NOT_COUNTS = re.compile(r"df|age|dose|time|day|month|level|window|lag|rank|ess|(.*[_ ])?(year|id)")
+_ESTIMATES = re.compile(r"estimate|ratio|coef|se|p_value|smd|prob_.*|(.*_)?(lower|upper)")
+_SHARES = re.compile(r".*(%|percent|pct|share|proportion|fraction).*")
+_FROM_ONE_ROW = re.compile(r"(crude|rate)(_.*)?")
+_ESTIMATED_PEOPLE = ["number_prevalent", "number_starting", "number_stopping"]
+_NOUNS = "row|people|person|case|control|event|set|cluster|pair|exposed|user|member|group"
+_COUNT_IN_WORDS = re.compile(rf"(?<![\w.,<`])\d[\d,]*(?= (?:of (?:the )?[\d,]+ )?(?:{_NOUNS})s?\b)")
+
+
+def require_threshold(below: object) -> None:
+    if below is not None:
+        require_count("mask_below", below, least=2)
+
+
+def rule(below: int) -> str:
+    return f"Counts under {below} are masked, and the others rounded to a multiple of it."
 
 
 def masked(table: pd.DataFrame, below: int | None) -> pd.DataFrame:
-    """Hide small counts, and round the others so that subtraction cannot bring those back."""
-    if below is None:
+    """Counts are columns of whole numbers, and cells such as "12 (3.4%)"."""
+    if below is None or rule(below) in notes_of(table):
         return table
+    names = [str(name).casefold() for name in table.columns]
+    cells = table.to_numpy(dtype=object, copy=True)
+    counts = np.column_stack([_counts_in(table, place) for place in range(table.shape[1])])
+    small = (counts > 0) & (counts < below)
+    for row, place in np.argwhere(~np.isnan(counts)):
+        cells[row, place] = _masked_cell(cells[row, place], counts[row, place], below)
+    if len(table) and _labels(table, 0)[0] == EVERYONE:
+        _hide_within_groups(table, cells, counts, below)
+    for place, name in enumerate(names):
+        if table.dtypes.iloc[place].kind in "fiu" and small.any():
+            cells[_revealing(name, small.any(axis=1)), place] = np.nan
+        if name.split("_")[0] == "rate" and "events" in names and table.dtypes.iloc[place].kind == "f":
+            cells[:, place] *= _rounding_factors(counts[:, names.index("events")], below)
+    cells[_few_estimated_people(table, below)] = np.nan
+    hidden = pd.DataFrame(cells, table.index, table.columns).infer_objects()
+    notes = [masked_sentence(note, below) for note in notes_of(table)]
+    return noted(hidden, [*notes, None if np.isnan(counts).all() else rule(below)])
 
-    def show(count: Any) -> Any:
-        if pd.isna(count):
-            return ""
-        return f"<{below}" if 0 < count < below else f"{below * int(count / below + 0.5):,}"
 
-    counts = [name for name in table if table[name].dtype.kind in "iu"]
-    hidden = table.assign(**{name: table[name].astype(object).map(show) for name in counts})
-    return noted(hidden, getattr(table, "notes", ()))
+def masked_sentence(sentence: str, below: int | None) -> str:
+    """Counts in words, as in "3 cases", or in a list that starts with "Events:"."""
+    if below is None:
+        return sentence
+    pattern = r"(?<=: )\d[\d,]*(?=[;.]|$)" if sentence.startswith("Events:") else _COUNT_IN_WORDS
+    return re.sub(pattern, lambda found: _shown(_number(found[0]), below), sentence)
 
 
-def masked_summary(summary: pd.DataFrame, below: int | None) -> pd.DataFrame:
-    """An estimated number of people is left out if it is small."""
-    small = summary.index.isin(["number_prevalent", "number_starting", "number_stopping"])
-    small &= summary.iloc[:, 0].to_numpy() < (below or 0)
-    return noted(summary.mask(np.broadcast_to(small[:, None], summary.shape)), summary.notes)
+def _number(digits: str) -> int:
+    return int(digits.replace(",", ""))
+
+
+def _rounded(count: float, below: int) -> int:
+    return below * int(count / below + 0.5)
+
+
+def _shown(count: float, below: int) -> str:
+    return f"<{below}" if 0 < count < below else f"{_rounded(count, below):,}"
+
+
+def _counts_in(table: pd.DataFrame, place: int) -> Array:
+    """Each cell's count, or NaN where it holds none."""
+    column, name = table.iloc[:, place], str(table.columns[place]).casefold()
+    none = np.full(len(column), np.nan)
+    if _NOT_COUNTS.fullmatch(name) or (_SHARES.fullmatch(name) and column.dtype.kind in "fiu"):
+        return none
+    if column.dtype.kind in "fiu":
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+        known = values[~np.isnan(values)]
+        # Our own tables keep counts as integers. In others, one gap turns them into floats.
+        ours = isinstance(table, NotedFrame) and not re.search(_NOUNS, name)
+        estimates = ours or _ESTIMATES.fullmatch(name) or f"{name}_lower" in table.columns
+        whole = np.isfinite(known).all() and (known % 1 == 0).all() and (known >= 0).all()
+        return values if whole and (column.dtype.kind != "f" or not estimates) else none
+    found = [_COUNT_AND_PERCENT.fullmatch(c) if isinstance(c, str) else None for c in column]
+    of_counts = any(found) or (len(table) > 0 and _labels(table, 0)[0] == EVERYONE)
+    for row, (cell, pair) in enumerate(zip(column, found, strict=True)):
+        if pair:
+            none[row] = _number(pair[1])
+        elif isinstance(cell, numbers.Integral) and not isinstance(cell, bool):
+            none[row] = cell
+        elif of_counts and isinstance(cell, str) and re.fullmatch(r"\d[\d,]*", cell):
+            none[row] = _number(cell)
+    return none
+
+
+def _masked_cell(cell: Any, count: float, below: int) -> str:
+    pair = _COUNT_AND_PERCENT.fullmatch(cell) if isinstance(cell, str) else None
+    if pair is None or 0 < count < below:
+        return _shown(count, below)
+    percent = float(pair[2])
+    if 0 < percent <= 100:
+        # The exact percentage would give the exact count.
+        total = max(_rounded(100 * count / percent, below), below)
+        percent = min(100 * _rounded(count, below) / total, 100)
+    return f"{_shown(count, below)} ({percent:.{len(pair[3] or '')}f}{pair[4]})"
+
+
+def _labels(table: pd.DataFrame, level: int) -> Array:
+    return table.index.get_level_values(level).to_numpy(dtype=object)
+
+
+def _hide_within_groups(table: pd.DataFrame, cells: Array, counts: Array, below: int) -> None:
+    """In a baseline table, hide the summaries and differences that rest on a few people."""
+
+    def few(number: Any) -> Any:
+        return (number > 0) & (number < below)
+
+    differences = table.columns == "smd"
+    characteristics, missing = _labels(table, 0), _labels(table, -1) == MISSING
+    for characteristic in dict.fromkeys(characteristics[1:]):
+        rows = characteristics == characteristic
+        known = counts[0] - np.nansum(counts[rows & missing], axis=0)
+        cells[rows[:, None] & np.isnan(counts) & few(known)] = ""
+        cells[np.ix_(rows, few(counts[0]))] = ""
+        others = known - counts[rows & ~missing]
+        if few(counts[rows & ~missing]).any() or few(others).any() or few(known).any():
+            cells[np.ix_(rows, differences)] = np.nan
+
+
+def _revealing(name: str, rows: Array) -> Array:
+    """Which cells of a column would give away the small counts in `rows`."""
+    # The first row is the reference of every crude ratio, and shares add up to the whole.
+    if _SHARES.fullmatch(name) or (name.startswith("crude") and rows[0]):
+        return np.ones_like(rows)
+    return rows & bool(_FROM_ONE_ROW.fullmatch(name))
+
+
+def _rounding_factors(counts: Array, below: int) -> Array:
+    return np.array([_rounded(n, below) / n if n >= below else 1.0 for n in counts])
+
+
+def _few_estimated_people(table: pd.DataFrame, below: int) -> Array:
+    rows = pd.Index(_labels(table, 0)).isin(_ESTIMATED_PEOPLE)
+    rows[rows] = pd.to_numeric(table.iloc[rows, 0], errors="coerce") < below
+    return rows

@@ -1,0 +1,207 @@
+"""Table 1: who is in each group, and how far the groups differ."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesepi.arrays import Array
+from bayesepi.errors import DataError, ModelError
+from bayesepi.output.masking import EVERYONE, MISSING, masked, require_threshold
+from bayesepi.tables.categories import as_categories, is_text_of_numbers, plain
+from bayesepi.tables.display import noted
+from bayesepi.tables.names import as_list
+from bayesepi.tables.table import Table
+
+_MOST_LEVELS, _MOST_GROUPS = 100, 12
+#: A level or a statistic, its cell in each group, and the standardised difference.
+_Row = tuple[str, list[str], float]
+
+
+def baseline_table(
+    data: pd.DataFrame,
+    *,
+    by: str,
+    columns: Sequence[str] | Mapping[str, str],
+    weights: str | None = None,
+    mask_below: int | None = None,
+) -> pd.DataFrame:
+    """Describe each group, with standardised differences: a paper's Table 1.
+
+    Parameters
+    ----------
+    data : DataFrame
+        One row for each person, or for each member of a matched set.
+    by : str
+        The column that marks the groups, such as the exposure, or who is a case.
+    columns : list of str, or dict
+        The columns to describe. A dict gives each the label to print. Text, categories and
+        columns with two values are counted; other numbers get a mean and a median.
+    weights : str, optional
+        A column of sampling or inverse-probability weights. Percentages, means, medians and
+        differences are then weighted, while counts stay those of the rows.
+    mask_below : int, optional
+        With 5, counts from 1 to 4 show as "<5", and the others are rounded to a multiple of 5.
+
+    Returns
+    -------
+    DataFrame
+        A column of text for each group, and `smd`: the second group less the first, over the root
+        of their average variance. With more groups, it is the largest between any two.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> data = pd.DataFrame({"arm": list("aabb"), "age": [50, 60, 60, 70]})
+    >>> table = baseline_table(data, by="arm", columns=["age"])
+    >>> table.loc[("age", "Mean (SD)"), "b"]
+    '65.0 (7.1)'
+    """
+    require_threshold(mask_below)
+    labels = dict(columns) if isinstance(columns, Mapping) else {c: c for c in as_list(columns)}
+    if not labels or not isinstance(by, str) or not isinstance(weights, str | None):
+        raise ModelError(
+            "Name one column in `by`, any weights by their column, and one or more `columns`, as "
+            'in by="case", columns=["age", "sex"].'
+        )
+    table = Table(data, [by, *labels, weights])
+    headers, groups = _groups(table, by)
+    weight = _weights(table, weights, groups)
+    rows = [(EVERYONE, "", [f"{group.sum():,}" for group in groups], np.nan)]
+    for name, label in labels.items():
+        rows += [(str(label), *row) for row in _describe(table, name, groups, weight)]
+    index = pd.MultiIndex.from_tuples([row[:2] for row in rows], names=["characteristic", "level"])
+    frame = pd.DataFrame([row[2] for row in rows], index, headers)
+    frame["smd"] = [row[3] for row in rows]
+    return masked(noted(frame, _notes(headers, weights, index)), mask_below)
+
+
+def _groups(table: Table, by: str) -> tuple[list[str], list[Array]]:
+    if (absent := table[by].isna().to_numpy()).any():
+        raise DataError(
+            f"`{by}` is missing in {table.row(absent)} ({absent.sum():,} in all). Give those rows "
+            "a group of their own, or leave them out."
+        )
+    groups = as_categories(table, by).cat
+    levels = [plain(level) for level in groups.categories]
+    if not 2 <= len(levels) <= _MOST_GROUPS:
+        raise DataError(
+            f"`by` must mark from 2 to {_MOST_GROUPS} groups, but `{by}` has {len(levels):,}."
+        )
+    # A name such as "warfarin" speaks for itself, but 1 or "yes" does not.
+    named = all(isinstance(v, str) and v.lower() not in ("yes", "no", "smd") for v in levels)
+    headers = [level if named else f"{by} = {level}" for level in levels]
+    return headers, [groups.codes.to_numpy() == place for place in range(len(levels))]
+
+
+def _weights(table: Table, name: str | None, groups: list[Array]) -> Array:
+    if name is None:
+        return np.ones(len(table))
+    weight = table.numbers(name)
+    if (wrong := ~(weight >= 0)).any():
+        raise DataError(
+            f"The weight `{name}` is missing or negative in {table.row(wrong)}. Correct it, or "
+            "leave out that row."
+        )
+    if not all(weight[group].any() for group in groups):
+        raise DataError(f"The weight `{name}` is 0 for a whole group. Check how it was made.")
+    return weight
+
+
+def _describe(table: Table, name: str, groups: list[Array], weight: Array) -> Iterator[_Row]:
+    values = table[name]
+    known = values.notna().to_numpy()
+    present = [group & known for group in groups]
+    numeric = values.dtype.kind in "fium" or is_text_of_numbers(values.dropna())
+    if values.dtype.kind == "M":
+        yield _dates(values, present, weight)
+    elif numeric and values.nunique() > 2:
+        yield from _amounts(table.numbers(name), present, weight)
+    elif known.any():
+        yield from _levels(as_categories(table, name), name, present, weight)
+    if not known.all():
+        yield MISSING, _shares(~known, groups, weight)[0], np.nan
+
+
+def _levels(values: pd.Series, name: str, groups: list[Array], weight: Array) -> Iterator[_Row]:
+    levels, codes = [str(plain(level)) for level in values.cat.categories], values.cat.codes
+    if len(levels) > _MOST_LEVELS:
+        raise DataError(
+            f"`{name}` has {len(levels):,} levels, too many for a table. If it is an id, leave it "
+            "out of `columns`; otherwise group its levels."
+        )
+    is_flag = [level.lower() for level in levels] in (["0", "1"], ["false", "true"], ["no", "yes"])
+    for place, level in list(enumerate(levels))[is_flag:]:
+        cells, shares = _shares(codes.to_numpy() == place, groups, weight)
+        yield level, cells, _difference(shares, shares * (1 - shares))
+
+
+def _shares(marked: Array, groups: list[Array], weight: Array) -> tuple[list[str], Array]:
+    shares = np.array([_moments(marked[group], weight[group])[0] for group in groups])
+    cells = [
+        "" if np.isnan(share) else f"{marked[group].sum():,} ({100 * share:.1f}%)"
+        for group, share in zip(groups, shares, strict=True)
+    ]
+    return cells, shares
+
+
+def _amounts(values: Array, groups: list[Array], weight: Array) -> Iterator[_Row]:
+    means, variances = np.array([_moments(values[group], weight[group]) for group in groups]).T
+    # One decimal, or as many as show two digits of the spread. Years get no thousands comma.
+    spread = np.nanstd(values)
+    form = f"z{',' * bool(np.nanmax(np.abs(values)) >= 1e4)}.{max(1, 1 - int(np.floor(np.log10(spread))))}f"
+    cells = [
+        "" if np.isnan(mean) else f"{mean:{form}}" + ("" if np.isnan(v) else f" ({v**0.5:{form}})")
+        for mean, v in zip(means, variances, strict=True)
+    ]
+    yield "Mean (SD)", cells, _difference(means, variances)
+    dash = " to " if np.nanmin(values) < 0 else "–"
+    quartiles = (_quartiles(values[group], weight[group]) for group in groups)
+    cells = [f"{q[1]:{form}} ({q[0]:{form}}{dash}{q[2]:{form}})" if q else "" for q in quartiles]
+    yield "Median (quartiles)", cells, np.nan
+
+
+def _dates(values: pd.Series, groups: list[Array], weight: Array) -> _Row:
+    days = values.dt.tz_localize(None).to_numpy().astype("datetime64[D]").astype(float)
+    quartiles = (_quartiles(days[group], weight[group]) for group in groups)
+    dates = ([np.datetime64(int(day), "D") for day in each] for each in quartiles)
+    cells = [f"{q[1]} ({q[0]} to {q[2]})" if q else "" for q in dates]
+    means, variances = np.array([_moments(days[group], weight[group]) for group in groups]).T
+    return "Median (quartiles)", cells, _difference(means, variances)
+
+
+def _moments(values: Array, weight: Array) -> tuple[float, float]:
+    """The mean, and a variance that does not depend on the scale of the weights."""
+    if not weight.any():
+        return np.nan, np.nan
+    share = weight / weight.sum()
+    mean, freedom = np.average(values, weights=weight), 1 - share @ share
+    return mean, share @ (values - mean) ** 2 / freedom if freedom > 0 else np.nan
+
+
+def _quartiles(values: Array, weight: Array) -> list[float]:
+    if not weight.any():
+        return []
+    if (weight == weight[0]).all():
+        return list(np.quantile(values, [0.25, 0.5, 0.75]))
+    return list(np.quantile(values, [0.25, 0.5, 0.75], weights=weight, method="inverted_cdf"))
+
+
+def _difference(means: Array, variances: Array) -> Any:
+    first, second = np.array(list(itertools.combinations(range(len(means)), 2))).T
+    gaps = means[second] - means[first]
+    with np.errstate(all="ignore"):
+        found = np.where(gaps == 0, 0, gaps / np.sqrt((variances[first] + variances[second]) / 2))
+    return found[0] if len(found) == 1 else np.fmax.reduce(np.abs(found))
+
+
+def _notes(headers: list[str], weights: str | None, index: pd.MultiIndex) -> list[str | None]:
+    pair = f"{headers[1]} less {headers[0]}" if len(headers) == 2 else "the largest of any two groups"
+    gaps = MISSING in index.get_level_values("level")
+    return [
+        f"Values are n (%) unless stated. SMD is the standardised difference ({pair}).",
+        weights and f"Counts are of rows; everything else is weighted by `{weights}`.",
+        "Percentages of levels are among those with a known value." if gaps else None,
+    ]
