@@ -19,6 +19,8 @@ from .errors import SeparationWarning as SeparationWarning
 from .errors import StudyWarning as StudyWarning
 from .inference.priors import Prior as Prior
 from .io.reading import read_table as read_table
+from .output.baseline import baseline_table as baseline_table
+from .output.export import export as export
 from .registers.case_series import build_case_series as build_case_series
 from .registers.codes import Codes as Codes
 from .registers.covariates import add_covariates as add_covariates

@@ -150,8 +150,8 @@ def _shares(marked: Array, groups: list[Array], weight: Array) -> tuple[list[str
 def _amounts(values: Array, groups: list[Array], weight: Array) -> Iterator[_Row]:
     means, variances = np.array([_moments(values[group], weight[group]) for group in groups]).T
     # One decimal, or as many as show two digits of the spread. Years get no thousands comma.
-    spread = np.nanstd(values)
-    form = f"z{',' * bool(np.nanmax(np.abs(values)) >= 1e4)}.{max(1, 1 - int(np.floor(np.log10(spread))))}f"
+    decimals = max(1, 1 - int(np.floor(np.log10(np.nanstd(values)))))
+    form = f"z{',' * bool(np.nanmax(np.abs(values)) >= 1e4)}.{decimals}f"
     cells = [
         "" if np.isnan(mean) else f"{mean:{form}}" + ("" if np.isnan(v) else f" ({v**0.5:{form}})")
         for mean, v in zip(means, variances, strict=True)
@@ -198,7 +198,9 @@ def _difference(means: Array, variances: Array) -> Any:
 
 
 def _notes(headers: list[str], weights: str | None, index: pd.MultiIndex) -> list[str | None]:
-    pair = f"{headers[1]} less {headers[0]}" if len(headers) == 2 else "the largest of any two groups"
+    pair = (
+        f"{headers[1]} less {headers[0]}" if len(headers) == 2 else "the largest of any two groups"
+    )
     gaps = MISSING in index.get_level_values("level")
     return [
         f"Values are n (%) unless stated. SMD is the standardised difference ({pair}).",

@@ -11,7 +11,7 @@ from bayesepi.io.writing import as_path
 from bayesepi.output.documents import write_document
 from bayesepi.output.documents.paper import paper_table, without_diagnostics
 from bayesepi.output.documents.parts import Document, Part, picture
-from bayesepi.output.masking import masked, require_threshold
+from bayesepi.output.masking import require_threshold
 
 
 def export(tables: Mapping[str, Any], path: str | Path, *, mask_below: int | None = None) -> Path:
@@ -47,7 +47,9 @@ def export(tables: Mapping[str, Any], path: str | Path, *, mask_below: int | Non
     """
     require_threshold(mask_below)
     if not isinstance(tables, Mapping) or not tables:
-        raise ModelError('Give the tables by title, as in export({"Table 1": table}, "paper.docx").')
+        raise ModelError(
+            'Give the tables by title, as in export({"Table 1": table}, "paper.docx").'
+        )
     chapters = [(str(title), [_part(title, each, mask_below)]) for title, each in tables.items()]
     return write_document(Document(chapters), as_path(path))
 
@@ -67,4 +69,4 @@ def _part(title: object, content: Any, mask_below: int | None) -> Part:
         content = without_diagnostics(content.summary())
     if content.columns.empty:
         raise ModelError(f"The table `{title}` has no columns. Check how it was made.")
-    return paper_table(masked(content, mask_below))
+    return paper_table(content, mask_below)

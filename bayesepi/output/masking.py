@@ -24,7 +24,9 @@ _SHARES = re.compile(r".*(%|percent|pct|share|proportion|fraction).*")
 _FROM_ONE_ROW = re.compile(r"(crude|rate)(_.*)?")
 _ESTIMATED_PEOPLE = ["number_prevalent", "number_starting", "number_stopping"]
 _NOUNS = "row|people|person|case|control|event|set|cluster|pair|exposed|user|member|group"
-_COUNT_IN_WORDS = re.compile(rf"(?<![\w.,<`])\d[\d,]*(?= (?:of (?:the )?[\d,]+ )?(?:{_NOUNS})s?\b)")
+_COUNT_IN_WORDS = re.compile(
+    rf"(?<![\w.,<`])\d[\d,]*(?= (?:of (?:the )?[\d,]+ )?(?:{_NOUNS})s?\b(?! (?:per|for each) ))"
+)
 
 
 def require_threshold(below: object) -> None:
@@ -51,8 +53,14 @@ def masked(table: pd.DataFrame, below: int | None) -> pd.DataFrame:
     for place, name in enumerate(names):
         if table.dtypes.iloc[place].kind in "fiu" and small.any():
             cells[_revealing(name, small.any(axis=1)), place] = np.nan
-        if name.split("_")[0] == "rate" and "events" in names and table.dtypes.iloc[place].kind == "f":
+        if (
+            name.split("_")[0] == "rate"
+            and "events" in names
+            and table.dtypes.iloc[place].kind == "f"
+        ):
             cells[:, place] *= _rounding_factors(counts[:, names.index("events")], below)
+        if name == "sentence":
+            cells[:, place] = [masked_sentence(str(cell), below) for cell in cells[:, place]]
     cells[_few_estimated_people(table, below)] = np.nan
     hidden = pd.DataFrame(cells, table.index, table.columns).infer_objects()
     notes = [masked_sentence(note, below) for note in notes_of(table)]
@@ -80,11 +88,11 @@ def _shown(count: float, below: int) -> str:
 
 
 def _counts_in(table: pd.DataFrame, place: int) -> Array:
-    """Each cell's count, or NaN where it holds none."""
+    """Each cell's count, or NaN where it holds counts."""
     column, name = table.iloc[:, place], str(table.columns[place]).casefold()
-    none = np.full(len(column), np.nan)
+    counts = np.full(len(column), np.nan)
     if _NOT_COUNTS.fullmatch(name) or (_SHARES.fullmatch(name) and column.dtype.kind in "fiu"):
-        return none
+        return counts
     if column.dtype.kind in "fiu":
         values = column.to_numpy(dtype=float, na_value=np.nan)
         known = values[~np.isnan(values)]
@@ -92,17 +100,17 @@ def _counts_in(table: pd.DataFrame, place: int) -> Array:
         ours = isinstance(table, NotedFrame) and not re.search(_NOUNS, name)
         estimates = ours or _ESTIMATES.fullmatch(name) or f"{name}_lower" in table.columns
         whole = np.isfinite(known).all() and (known % 1 == 0).all() and (known >= 0).all()
-        return values if whole and (column.dtype.kind != "f" or not estimates) else none
+        return values if whole and (column.dtype.kind != "f" or not estimates) else counts
     found = [_COUNT_AND_PERCENT.fullmatch(c) if isinstance(c, str) else None for c in column]
     of_counts = any(found) or (len(table) > 0 and _labels(table, 0)[0] == EVERYONE)
     for row, (cell, pair) in enumerate(zip(column, found, strict=True)):
         if pair:
-            none[row] = _number(pair[1])
+            counts[row] = _number(pair[1])
         elif isinstance(cell, numbers.Integral) and not isinstance(cell, bool):
-            none[row] = cell
+            counts[row] = cell
         elif of_counts and isinstance(cell, str) and re.fullmatch(r"\d[\d,]*", cell):
-            none[row] = _number(cell)
-    return none
+            counts[row] = _number(cell)
+    return counts
 
 
 def _masked_cell(cell: Any, count: float, below: int) -> str:

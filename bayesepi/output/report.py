@@ -1,15 +1,10 @@
-"""The HTML report."""
+"""The report of one result."""
 
-import base64
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from importlib.resources import files
 from pathlib import Path
-from typing import NamedTuple
 
-import jinja2
 import pandas as pd
-from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from bayesepi import catalogue
@@ -23,42 +18,30 @@ from bayesepi.core.maximum_estimates import MaximumEstimates
 from bayesepi.core.posterior_estimates import PosteriorEstimates
 from bayesepi.core.provenance import versions
 from bayesepi.errors import ModelError
-from bayesepi.io.writing import replacing
 from bayesepi.output import prose
-from bayesepi.output.masking import masked, masked_summary
+from bayesepi.output.documents import write_document
+from bayesepi.output.documents.parts import Chapter, Document, Part, picture
+from bayesepi.output.masking import masked, masked_sentence, rule
 from bayesepi.output.plots import diagnostics, forest, priors
-from bayesepi.output.plots.figures import png
-from bayesepi.tables.display import Section, html_sentence, html_table, notes_of
-
-
-class Picture(NamedTuple):
-    description: str
-    data: str
-
-
-Part = Section | Picture
-Chapter = tuple[str, list[Part]]
+from bayesepi.tables.display import Section, noted, notes_of
 
 
 def write_report(
     result: Estimates, path: Path, mask_below: int | None, own: Iterable[Chapter]
 ) -> Path:
+    ending = ".docx" if path.suffix.lower() == ".docx" else ".html"
+    return write_document(report_document(result, mask_below, own), path, ending)
+
+
+def report_document(result: Estimates, mask_below: int | None, own: Iterable[Chapter]) -> Document:
     """`own` are the chapters that are peculiar to the design."""
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.filters["sentence"] = lambda line: Markup(html_sentence(line))
-    environment.filters["table"] = lambda table: Markup(html_table(table))
-    environment.tests["picture"] = lambda part: isinstance(part, Picture)
-    template = files("bayesepi.output").joinpath("report.html").read_text(encoding="utf-8")
-    page = environment.from_string(template).render(
+    return Document(
+        [(title, parts) for title, parts in _chapters(result, mask_below, own) if parts],
         title=result.description.title,
         formula=result.description.formula,
         headline=prose.headline(result),
-        alerts=result.alerts(),
-        chapters={title: parts for title, parts in _chapters(result, mask_below, own) if parts},
+        alerts=[masked_sentence(alert, mask_below) for alert in result.alerts()],
     )
-    with replacing(path) as draft:
-        draft.write_text(page, encoding="utf-8")
-    return path
 
 
 def table_part(title: str, compute: Callable[[], pd.DataFrame], result: Estimates) -> Section:
@@ -72,7 +55,7 @@ def table_part(title: str, compute: Callable[[], pd.DataFrame], result: Estimate
 
 def picture_parts(description: str, draw: Callable[[], Figure]) -> list[Part]:
     try:
-        return [Picture(description, base64.b64encode(png(draw(), dpi=130)).decode())]
+        return [picture(description, draw(), dpi=150)]
     except ModelError:  # The table beside it gives the reason.
         return []
 
@@ -84,14 +67,18 @@ def _chapters(
     fit = result if isinstance(result, PosteriorEstimates) else None
     mle = fit.mle if fit else result
     assert isinstance(mle, MaximumEstimates)
-    summary = masked_summary(result.summary(), mask_below)
+    summary = masked(result.summary(), mask_below)
     estimates: list[Part] = [Section("", notes_of(summary)[:1], summary)]
     estimates += picture_parts("Forest plot", partial(forest.forest, mle, fit))
     if fit:
         estimates.append(Section("", against_mle.sentences(fit)))
     yield "Estimates", estimates
     yield from own
-    checks: list[Part] = [Section("", table=result.check_table())] if result.checks else []
+    checks: list[Part] = (
+        [Section("", table=masked(noted(result.check_table(), []), mask_below))]
+        if result.checks
+        else []
+    )
     if fit and fit.method == "nuts":
         checks += picture_parts("Chains and their ranks", partial(diagnostics.diagnostics, fit))
     yield "Checks", checks
@@ -117,8 +104,7 @@ def _data(result: Estimates, mask_below: int | None) -> list[Part]:
         if part.table is not None
     ]
     if mask_below:
-        rule = f"Counts under {mask_below} are masked, and the others rounded to a multiple of it."
-        parts.append(Section("", [rule]))
+        parts.append(Section("", [rule(mask_below)]))
     return parts
 
 

@@ -255,7 +255,7 @@ class Result(DurationQuestions, Displayed, Generic[_Estimates]):
         Parameters
         ----------
         path : str or Path
-            The file to write.
+            The file to write. One that ends in .docx is a Word file.
         mask_below : int, optional
             With 5, counts from 1 to 4 show as "<5". Other counts are then rounded to a multiple
             of 5, so that a small one cannot be found by subtraction.
@@ -291,3 +291,8 @@ def estimates_of(result: Result[_Estimates]) -> _Estimates:
     """The numbers behind a result, for the functions that take several results."""
     # The one way behind a result's face, which keeps the numbers out of the public interface.
     return result._estimates  # noqa: SLF001
+
+
+def chapters_of(result: Result[Any], mask_below: int | None) -> Iterator[tuple[str, list[Any]]]:
+    """A design's own chapters, for a report that holds several results."""
+    return result._chapters(mask_below)  # noqa: SLF001

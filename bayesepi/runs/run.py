@@ -10,7 +10,7 @@ import pandas as pd
 from bayesepi.analysis.sensitivity import adopt_panel
 from bayesepi.errors import DataError, ModelError, listing, warn
 from bayesepi.io.writing import replacing
-from bayesepi.output.masking import masked, masked_summary
+from bayesepi.output.masking import masked
 from bayesepi.results.fit import Fit
 from bayesepi.results.maximum_likelihood import MaximumLikelihood
 from bayesepi.results.result import estimates_of
@@ -75,7 +75,7 @@ class Run:
     def write(self, folder: Path) -> None:
         result, below = self.result, self.spec.report.get("mask_below")
         tables = {
-            "summary": masked_summary(result.summary(), below),
+            "summary": masked(result.summary(), below),
             "attrition": masked(result.attrition, below),
         }
         written = [result.report(folder / "report.html", mask_below=below)]

@@ -2,7 +2,8 @@
 
 import numbers
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 from bayesepi.arrays import Array
 from bayesepi.output.documents import digits
 from bayesepi.output.documents.parts import PaperTable, clean, unquoted
+from bayesepi.output.masking import masked
 from bayesepi.tables.categories import plain
 from bayesepi.tables.display import NotedFrame, noted, notes_of, probability
 
@@ -43,8 +45,10 @@ def without_diagnostics(summary: pd.DataFrame) -> pd.DataFrame:
     return noted(summary.drop(columns=_DIAGNOSTICS, errors="ignore"), notes_of(summary))
 
 
-def paper_table(frame: pd.DataFrame) -> PaperTable:
-    columns = [*_label_columns(frame), *_value_columns(frame)]
+def paper_table(frame: pd.DataFrame, mask_below: int | None = None) -> PaperTable:
+    header = partial(_header, frame=frame)
+    frame = masked(frame, mask_below)
+    columns = [*_label_columns(frame, header), *_value_columns(frame, header)]
     return PaperTable(
         [clean(column.header) for column in columns],
         [[clean(cell) for cell in row] for row in zip(*(c.cells for c in columns), strict=True)],
@@ -53,7 +57,7 @@ def paper_table(frame: pd.DataFrame) -> PaperTable:
     )
 
 
-def _label_columns(frame: pd.DataFrame) -> Iterator[_Column]:
+def _label_columns(frame: pd.DataFrame, header: Callable[[str], str]) -> Iterator[_Column]:
     """The index, unless it only numbers the rows. An outer label is printed once."""
     index = frame.index
     if index.nlevels == 1 and index.name is None and index.dtype.kind in "iu":
@@ -65,10 +69,10 @@ def _label_columns(frame: pd.DataFrame) -> Iterator[_Column]:
             "" if level + 1 < index.nlevels and start == above else _text(start[-1])
             for start, above in zip(starts, [None, *starts], strict=False)
         ]
-        yield _Column("" if name is None else _header(str(name), frame), cells, True)
+        yield _Column("" if name is None else header(str(name)), cells, True)
 
 
-def _value_columns(frame: pd.DataFrame) -> Iterator[_Column]:
+def _value_columns(frame: pd.DataFrame, header: Callable[[str], str]) -> Iterator[_Column]:
     names = [" ".join(map(_text, n)) if isinstance(n, tuple) else _text(n) for n in frame.columns]
     series = [frame.iloc[:, place] for place in range(len(names))]
     joined = dict(_intervals(names, [_as_floats(each) is not None for each in series]))
@@ -77,14 +81,17 @@ def _value_columns(frame: pd.DataFrame) -> Iterator[_Column]:
     coverage = f"{found[1] or found[2]} CI" if found else "limits"
     for place, name in enumerate(names):
         if place in joined:
-            centre, lower, upper = (p if p is None else _as_floats(series[p]) for p in joined[place])
-            header = _header(name.removesuffix("lower").rstrip("_"), frame)
-            header = f"{header} {coverage}" if centre is None else f"{header} ({coverage})"
-            assert lower is not None and upper is not None
-            yield _Column(header, digits.intervals(centre, lower, upper), False)
+            centre, lower, upper = (
+                p if p is None else _as_floats(series[p]) for p in joined[place]
+            )
+            what = header(name.removesuffix("lower").rstrip("_"))
+            title = f"{what} {coverage}" if centre is None else f"{what} ({coverage})"
+            assert lower is not None
+            assert upper is not None
+            yield _Column(title, digits.intervals(centre, lower, upper), False)
         elif place not in limits:
             cells = _cells(name, series[place])
-            yield _Column(_header(name, frame), cells, not all(map(_NUMERIC.fullmatch, cells)))
+            yield _Column(header(name), cells, not all(map(_NUMERIC.fullmatch, cells)))
 
 
 def _intervals(

@@ -47,7 +47,9 @@ def picture(description: str, figure: Any, dpi: int) -> Picture:
 
 def clean(text: object) -> str:
     """On one line, and without the characters that XML forbids."""
-    return re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029\ud800-\udfff\ufffe\uffff]+", " ", str(text)).strip()
+    return re.sub(
+        r"[\x00-\x1f\x7f\x85\u2028\u2029\ud800-\udfff\ufffe\uffff]+", " ", str(text)
+    ).strip()
 
 
 def unquoted(sentence: str) -> str:

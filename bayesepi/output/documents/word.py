@@ -13,6 +13,7 @@ from docx.shared import Cm, Pt, RGBColor
 
 from bayesepi.output.documents.paper import paper_table
 from bayesepi.output.documents.parts import Document, PaperTable, Part, Picture, clean, unquoted
+from bayesepi.tables.display import noted
 
 _A4, _MARGIN = (21.0, 29.7), 2.0
 # Centimetres for a letter of a table's text, and for a cell's margins.
@@ -66,7 +67,9 @@ def _add_part(word: Any, part: Part, width: float) -> None:
         scale = min(1, Cm(width) / shape.width, Cm(22) / shape.height)
         shape.width, shape.height = int(shape.width * scale), int(shape.height * scale)
         word.paragraphs[-1].paragraph_format.space_before = Pt(10)
-        next(word.paragraphs[-1].runs[0].element.iter(qn("wp:docPr"))).set("descr", clean(part.description))
+        next(word.paragraphs[-1].runs[0].element.iter(qn("wp:docPr"))).set(
+            "descr", clean(part.description)
+        )
     elif isinstance(part, PaperTable):
         _add_table(word, part, width)
     else:
@@ -74,7 +77,7 @@ def _add_part(word: Any, part: Part, width: float) -> None:
             word.add_heading(clean(part.title), 2)
         lines = [unquoted(line) for line in part.lines]
         if part.table is not None:
-            _add_table(word, paper_table(part.table)._replace(notes=lines), width)
+            _add_table(word, paper_table(noted(part.table, lines)), width)
             return
         for line in lines:
             word.add_paragraph(line)
