@@ -64,7 +64,11 @@ def masked(table: pd.DataFrame, below: int | None) -> pd.DataFrame:
     cells[_few_estimated_people(table, below)] = np.nan
     hidden = pd.DataFrame(cells, table.index, table.columns).infer_objects()
     notes = [masked_sentence(note, below) for note in notes_of(table)]
-    return noted(hidden, [*notes, None if np.isnan(counts).all() else rule(below)])
+    if not np.isnan(counts).all():
+        notes.append(rule(below))
+        if "rate" in names or any(_COUNT_AND_PERCENT.fullmatch(str(cell)) for cell in cells.flat):
+            notes.append("Percentages and rates are those of the rounded counts.")
+    return noted(hidden, notes)
 
 
 def masked_sentence(sentence: str, below: int | None) -> str:

@@ -9,13 +9,14 @@ from tabulate import DataRow, Line, TableFormat, tabulate
 from bayesepi.output.documents.parts import Document, PaperTable
 
 _ROWS_ON_A_PAGE, _WRAPPED_FROM = 40, 40
+_SHRUNK_TO_FIT = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
 _ROW, _RULE = DataRow("", "&", r"\\"), Line(r"\midrule", "", "", "")
 _ROWS_ONLY = TableFormat(None, _RULE, None, None, _ROW, _ROW, 1, None)
 
 
 def write(document: Document, path: Path) -> None:
     tables = [_table(title, table) for title, table in document.tables()]
-    text = "\n\n".join([r"% Needs \usepackage{booktabs, longtable}.", *tables])
+    text = "\n\n".join([r"% Needs \usepackage{booktabs, graphicx, longtable}.", *tables])
     path.write_text(text + "\n", encoding="utf-8")
 
 
@@ -42,5 +43,5 @@ def _table(title: str, table: PaperTable) -> str:
         opening = [rf"\begin{{longtable}}{{{layout}}}", rf"\caption{{{caption}}}\\"]
         return "\n".join([*opening, r"\toprule", body, r"\bottomrule", r"\end{longtable}", *notes])
     opening = [r"\begin{table}[htbp]", r"\small", rf"\caption{{{caption}}}\smallskip"]
-    tabular = [rf"\begin{{tabular}}{{{layout}}}", r"\toprule", body, r"\bottomrule"]
-    return "\n".join([*opening, *tabular, r"\end{tabular}\smallskip", *notes, r"\end{table}"])
+    tabular = [_SHRUNK_TO_FIT, rf"\begin{{tabular}}{{{layout}}}", r"\toprule", body, r"\bottomrule"]
+    return "\n".join([*opening, *tabular, r"\end{tabular}}\smallskip", *notes, r"\end{table}"])

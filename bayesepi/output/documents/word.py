@@ -44,10 +44,10 @@ def _set_up(word: Any, document: Document) -> float:
     word.core_properties.title = clean(document.title)[:255]
     note = word.styles.add_style("Table Note", 1)
     cell = word.styles.add_style("Table Text", 1)
-    sizes = {"Normal": 11, "Title": 18, "Heading 1": 12, "Heading 2": 11}
+    sizes = {"Normal": 10, "Title": 18, "Heading 1": 12, "Heading 2": 11}
     for name, size in {**sizes, "Table Text": 9, "Table Note": 8.5}.items():
         font = word.styles[name].font
-        font.name, font.size, font.color.rgb = "Calibri", Pt(size), RGBColor(0, 0, 0)
+        font.name, font.size, font.color.rgb = "Arial", Pt(size), RGBColor(0, 0, 0)
     for style in (note, cell, word.styles["Heading 1"], word.styles["Heading 2"]):
         style.paragraph_format.space_after = Pt(2 if style in (note, cell) else 6)
     for style in (note, cell):
@@ -122,9 +122,11 @@ def _widths(table: PaperTable) -> tuple[list[float], list[float]]:
     least, most = [], []
     for place, (header, words) in enumerate(zip(table.header, table.words, strict=True)):
         longest = max((len(row[place]) for row in table.rows), default=0)
-        unbroken = max([min(longest, 18) if words else longest, *map(len, header.split())])
+        unbroken = max(
+            [min(longest, 18) if words else longest, *(len(w) + 2 for w in header.split())]
+        )
         least.append(_PADDING + _LETTER * unbroken)
-        most.append(_PADDING + _LETTER * max(longest, len(header)))
+        most.append(_PADDING + _LETTER * max(longest, len(header) + 2))
     return least, most
 
 
