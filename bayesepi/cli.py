@@ -47,9 +47,25 @@ def _plain_messages() -> Iterator[None]:
             yield
         except BrokenPipeError:
             raise
-        except (DataError, ModelError, OSError, MemoryError) as error:
-            typer.echo(f"Error: {error or 'The machine ran out of memory.'}", err=True)
+        except (DataError, ModelError, OSError) as error:
+            typer.echo(f"Error: {error}", err=True)
             raise typer.Exit(1) from None
+        except MemoryError as error:
+            detail = f" ({error})" if str(error) else ""
+            typer.echo(
+                f"Error: The machine ran out of memory{detail}. Read fewer `columns`, keep a large "
+                "register as Parquet, or use a machine with more memory.",
+                err=True,
+            )
+            raise typer.Exit(1) from None
+
+
+def _print(text: str, form: Format) -> None:
+    """CSV and JSON are for programs, so they are UTF-8 whatever the terminal's encoding."""
+    if form is not Format.table and hasattr(sys.stdout, "buffer"):
+        typer.echo(text.encode("utf-8", "backslashreplace"), nl=False)
+    else:
+        typer.echo(text, nl=False)
 
 
 def _print_version(asked: bool) -> None:
@@ -77,7 +93,7 @@ def run(
         Path | None, typer.Option(help="Use this file in place of the spec's data.")
     ] = None,
     out: Annotated[
-        Path | None, typer.Option(help="A folder for the tables, saved fit and report.")
+        Path | None, typer.Option(help="A folder for the tables, saved fits and report.")
     ] = None,
     mle: Annotated[
         bool, typer.Option("--mle", help="Maximum likelihood only, which is instant.")
@@ -87,17 +103,20 @@ def run(
 ) -> None:
     """Fit the study that a spec describes."""
     with _plain_messages():
-        from bayesepi.runs.run import Run, prepare_folder
+        from bayesepi.runs.folder import prepare_folder, write_folder
+        from bayesepi.runs.run import Run
         from bayesepi.runs.spec import read_spec
 
         study = read_spec(spec, data)
         if out is not None:
-            prepare_folder(out, study)
+            out = prepare_folder(out, study)
         finished = Run.of(study, mle, firth)
-        typer.echo(finished.render(form), nl=False)
+        _print(finished.render(form), form)
         if out is not None:
-            finished.write(out)
-            typer.echo(f"Results are in {out}. Open report.html.", err=True)
+            write_folder(finished, out)
+            typer.echo(f"Results are in {out}. Open report.html or report.docx.", err=True)
+        if finished.refusals:
+            raise ModelError(" ".join(finished.refusals))
 
 
 @app.command()
@@ -152,7 +171,7 @@ def simulate(
             random_seed=random_seed,
         )
         if form is Format.csv:
-            typer.echo(as_csv(table), nl=False)
+            _print(as_csv(table), form)
         elif form is Format.json:
             typer.echo(json.dumps(as_records(table), indent=2))
         else:

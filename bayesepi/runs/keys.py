@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from bayesepi.errors import ModelError, listing, suggestion
+from bayesepi.io.writing import as_path
 
 _TOP_LEVEL = ("priors", "missing", "strata", "formula", "data")
 
@@ -43,4 +44,4 @@ def file_named(folder: Path, name: object, key: str) -> Path:
     """Relative to the spec's folder, and with either kind of slash, so that a spec can travel."""
     if not isinstance(name, str):
         raise ModelError(f'`{key}` must be the name of a file, such as "study.csv", not {name!r}.')
-    return folder / Path(name.replace("\\", "/")).expanduser()
+    return folder / as_path(name.replace("\\", "/"))

@@ -1,105 +1,129 @@
-"""Fitting what a spec describes, and writing the results."""
+"""Fitting what a spec describes."""
 
 import json
-from contextlib import suppress
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, field
+from typing import Any
 
 import pandas as pd
 
 from bayesepi.analysis.sensitivity import adopt_panel
-from bayesepi.errors import DataError, ModelError, listing, warn
-from bayesepi.io.writing import replacing
-from bayesepi.output.masking import masked
+from bayesepi.errors import DataError, ModelError, warn
 from bayesepi.results.fit import Fit
-from bayesepi.results.maximum_likelihood import MaximumLikelihood
 from bayesepi.results.result import estimates_of
+from bayesepi.runs.asking import Analysed, Request, answer
 from bayesepi.runs.spec import Spec
+from bayesepi.runs.study_tables import default_baseline, variants_forest, variants_table
 from bayesepi.runs.tables import as_csv, as_records
-
-# Each is the name of a method of Fit.
-_ANALYSES = (
-    "prior_sensitivity",
-    "tipping_point",
-    "power_scaling",
-    "compare_with_mle",
-    "predictive_check",
-)
-_TABLES = ("summary", "attrition", "compare_methods", "checks", *_ANALYSES)
-_FILES = ("fit.nc", "report.html", *(f"{name}.csv" for name in _TABLES))
+from bayesepi.runs.variants import MAIN, within
 
 
 @dataclass
 class Run:
     spec: Spec
-    result: Fit | MaximumLikelihood
-    #: The tables that the spec asked for, beyond the summary.
-    asked: dict[str, pd.DataFrame]
+    #: Of the main analysis, and then of the variants.
+    results: dict[str, Any]
+    #: Each table or figure beyond the summary, or the reason why it could not be made.
+    shown: list[tuple[Request, Any]] = field(default_factory=list)
+    #: The spec's own panel of priors, which the report shows in place of the standard one.
+    panel: pd.DataFrame | None = None
 
     @classmethod
     def of(cls, spec: Spec, mle: bool, firth: bool) -> "Run":
-        model, asked = spec.model(), {}
-        if spec.compare_methods is not None:
-            asked["compare_methods"] = model.compare_methods(**spec.compare_methods)  # type: ignore[attr-defined]
-        if mle or firth:
-            return cls(spec, model.fit_mle(firth), asked)
-        fit = model.fit(**spec.fit)
-        if spec.sensitivity:
-            asked["prior_sensitivity"] = adopt_panel(estimates_of(fit), spec.sensitivity)
-        return cls(spec, fit, asked)
+        analyses = _analysed(spec, mle, firth)
+        run = cls(spec, {name: each.result for name, each in analyses.items()})
+        if spec.sensitivity and isinstance(run.results[MAIN], Fit):
+            run.panel = adopt_panel(estimates_of(run.results[MAIN]), spec.sensitivity)
+        if len(analyses) > 1:
+            run._compare_variants()
+        usual = default_baseline(spec, analyses[MAIN]) if spec.is_study else []
+        for request in [*usual, *spec.requests]:
+            run._answer(request, analyses, needed=request not in usual)
+        return run
 
     @property
-    def _stamp(self) -> dict[str, str | None]:
-        result = self.result
-        if isinstance(result, Fit):
-            return {"method": result.method, "fallback": result.fallback}
-        return {"method": estimates_of(result).name}
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Those beyond the summary."""
+        found = {r.key: table for r, table in self.shown if isinstance(table, pd.DataFrame)}
+        return found if self.panel is None else {"prior_sensitivity": self.panel} | found
+
+    @property
+    def refusals(self) -> list[str]:
+        return [
+            f"`{request.key}` could not be made. {reason}"
+            for request, reason in self.shown
+            if isinstance(reason, str)
+        ]
 
     def render(self, form: str) -> str:
-        result = self.result
+        main = self.results[MAIN]
         if form == "csv":
-            return as_csv(result.summary(), **self._stamp)
+            return as_csv(main.summary(), **stamp(main))
         if form == "table":
-            return "\n\n".join(map(repr, [result, *self.asked.values()])) + "\n"
-        tables = {"summary": result.summary(), "attrition": result.attrition, **self.asked}
-        content = {
-            "design": estimates_of(result).description.design,
-            **self._stamp,
-            "warnings": estimates_of(result).alerts(),
-        }
-        if isinstance(result, Fit):
-            tables["checks"], content["random_seed"] = result.checks, result.random_seed  # type: ignore[assignment]
-        records = {name: as_records(table) for name, table in tables.items()}
-        return json.dumps(content | records, indent=2, allow_nan=False) + "\n"
+            titles = {r.key: f"{r.title}\n" for r, _ in self.shown if self.spec.is_study}
+            texts = (f"{titles.get(key, '')}{table!r}" for key, table in self.tables.items())
+            return "\n\n".join([repr(main), *texts]) + "\n"
+        content = _as_json(main) | {key: as_records(table) for key, table in self.tables.items()}
+        if variants := {name: _as_json(r) for name, r in self.results.items() if name != MAIN}:
+            content["variant_results"] = variants
+        return json.dumps(content, indent=2, allow_nan=False, default=str) + "\n"
 
-    def write(self, folder: Path) -> None:
-        result, below = self.result, self.spec.report.get("mask_below")
-        tables = {
-            "summary": masked(result.summary(), below),
-            "attrition": masked(result.attrition, below),
-        }
-        written = [result.report(folder / "report.html", mask_below=below)]
-        if isinstance(result, Fit):
-            written.append(result.save(folder / "fit.nc"))
-            tables["checks"] = result.checks
-            for name in _ANALYSES:
-                with suppress(ModelError):  # The report gives the reason.
-                    tables[name] = masked(getattr(result, name)(), below)
-        for name, table in (tables | self.asked).items():
-            written.append(folder / f"{name}.csv")
-            with replacing(written[-1]) as draft:
-                draft.write_text(as_csv(table, **self._stamp), encoding="utf-8")
-        present = [name for name in _FILES if (folder / name).exists()]
-        if stale := [name for name in present if folder / name not in written]:
-            warn(f"{listing(stale, 12)} in {folder} came from an earlier run, not from this one.")
+    def _compare_variants(self) -> None:
+        request = Request("variants", {}, "variants", "The main analysis and its variants")
+        try:
+            self.shown.append((request, variants_table(self.results, self.spec.term)))
+        except ModelError as refusal:
+            self.shown.append((request, str(refusal)))
+            return
+        if (forest := variants_forest(self.results, self.spec.term)) is not None:
+            self.shown.append((Request("forest", {}, "forest", request.title), forest))
+
+    def _answer(self, request: Request, analyses: dict[str, Analysed], needed: bool) -> None:
+        """A table that cannot be made must not cost the fits, so its refusal is kept for later."""
+        try:
+            with within(request.variant):
+                content = answer(request, analyses, self.spec.main.folder)
+        except (DataError, ModelError) as refusal:
+            if needed:
+                self.shown.append((request, str(refusal)))
+            return
+        if content is None:
+            kind = "a posterior" if isinstance(self.results[MAIN], Fit) else "maximum likelihood"
+            warn(f"`{request.key}` was left out, because {kind} does not give it.")
+        else:
+            self.shown.append((request, content))
 
 
-def prepare_folder(folder: Path, spec: Spec) -> None:
-    """Fail before the fit, not after it."""
-    if folder.exists() and not folder.is_dir():
-        raise DataError(f"{folder} is a file. Give --out a folder.")
-    if spec.data.resolve() in [(folder / name).resolve() for name in _FILES]:
-        raise DataError(
-            f"The results would overwrite the data, {spec.data}. Give --out another folder."
-        )
-    folder.mkdir(parents=True, exist_ok=True)
+def stamp(result: Any) -> dict[str, str | None]:
+    """How the numbers were made."""
+    if isinstance(result, Fit):
+        return {"method": result.method, "fallback": result.fallback}
+    return {"method": estimates_of(result).name}
+
+
+def _analysed(spec: Spec, mle: bool, firth: bool) -> dict[str, Analysed]:
+    """Every model is made before any is fitted, so that a mistake in the last shows at once."""
+    done: dict[str, Any] = {}
+    models, analyses = {}, {}
+    for name, analysis in spec.analyses.items():
+        with within(name):
+            table = analysis.table(done)
+            models[name] = table, analysis.model(table)
+    done.clear()
+    for name, (table, model) in models.items():
+        with within(name):
+            result = model.fit_mle(firth) if mle or firth else model.fit(**spec.analyses[name].fit)
+        analyses[name] = Analysed(table, model, result)
+    return analyses
+
+
+def _as_json(result: Any) -> dict[str, Any]:
+    estimates = estimates_of(result)
+    content = {
+        "design": estimates.description.design,
+        **stamp(result),
+        "warnings": estimates.alerts(),
+        "summary": as_records(result.summary()),
+        "attrition": as_records(result.attrition),
+        "checks": as_records(result.checks),
+    }
+    return content | ({"random_seed": result.random_seed} if isinstance(result, Fit) else {})

@@ -1,53 +1,58 @@
-"""Reading a spec: a TOML file that holds a design's arguments."""
+"""Reading a spec: a TOML file that describes a study, in the arguments of its design."""
 
 import codecs
 import difflib
+import inspect
 import re
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import bayesepi
-from bayesepi.catalogue import DESIGNS
+import pandas as pd
+
+from bayesepi.catalogue import DESIGNS, design_class
 from bayesepi.designs.base import Design
-from bayesepi.errors import (
-    DataError,
-    ModelError,
-    require_choice,
-    require_count,
-)
+from bayesepi.errors import DataError, ModelError, require_choice
 from bayesepi.formula.safety import require_safe
 from bayesepi.io.reading import read_table
+from bayesepi.io.writing import as_path
+from bayesepi.output.masking import require_threshold
+from bayesepi.runs.asking import Request, read_requests
 from bayesepi.runs.keys import file_named, require_arguments, require_keys
 from bayesepi.runs.priors import read_priors
+from bayesepi.runs.subgroups import Subgroup, keep_subgroup, read_subgroup
+from bayesepi.runs.variants import MAIN, read_variants, within
 
-_TABLES = ("read", "fit", "sensitivity", "compare_methods", "report")
+_OF_AN_ANALYSIS = ("data", "read", "build", "subgroup", "fit")
+_OF_THE_STUDY = ("design", "variants", "tables", "sensitivity", "compare_methods", "report")
 _LARGEST = 1_000_000
 
 
 @dataclass
-class Spec:
+class Analysis:
+    """The main analysis, or a variant."""
+
     folder: Path
     design: type[Design]
     data: Path
-    arguments: dict[str, Any]
     read: dict[str, Any]
     build: list[dict[str, Any]]
+    subgroup: Subgroup | None
+    arguments: dict[str, Any]
     fit: dict[str, Any]
-    #: None for the standard panel.
-    sensitivity: dict[str, Any] | None
-    #: None unless the spec asks for that table.
-    compare_methods: dict[str, Any] | None
-    report: dict[str, Any]
 
-    def model(self) -> Design:
+    def table(self, done: dict[str, Any]) -> pd.DataFrame:
+        """`done` keeps what was read and built, for the analyses that follow."""
         if self.build:
-            from bayesepi.runs.steps import run_steps
+            from bayesepi.runs.steps import run_steps  # DuckDB is slow to import.
 
-            table = run_steps(self.data, self.build, self.folder, self.read)
-        else:
-            table = read_table(self.data, **self.read)
+            table = run_steps(self.data, self.build, self.folder, self.read, done)
+        elif (table := done.get(key := repr((self.data, self.read)))) is None:
+            table = done[key] = read_table(self.data, **self.read)
+        return table if self.subgroup is None else keep_subgroup(table, self.subgroup)
+
+    def model(self, table: pd.DataFrame) -> Design:
         arguments = dict(self.arguments)
         if isinstance(arguments.get("index_dates"), str):
             path = file_named(self.folder, arguments["index_dates"], "index_dates")
@@ -55,60 +60,103 @@ class Spec:
         return self.design(data=table, **arguments)  # type: ignore[call-arg]
 
 
+@dataclass
+class Spec:
+    #: The main analysis, and then the variants.
+    analyses: dict[str, Analysis]
+    requests: list[Request]
+    #: None for the standard panel.
+    sensitivity: dict[str, Any] | None
+    mask_below: int | None
+    #: The row by which variants are compared, if not the exposure's.
+    term: str | None
+    #: Whether it lists variants or tables, and so gets a paper's tables.
+    is_study: bool
+
+    @property
+    def main(self) -> Analysis:
+        return self.analyses[MAIN]
+
+    def model(self) -> Design:
+        return self.main.model(self.main.table({}))
+
+
 def read_spec(path: Path, data: Path | None = None) -> Spec:
-    """Every key is checked here, before any data are read. `data` replaces the spec's own."""
+    """Keys are checked here, before any data are read. `data` replaces the spec's own."""
+    path = as_path(path)
     content = _parse(path)
+    name = _design_name(content)
+    if "variant" in content and "variants" not in content:
+        content["variants"] = content.pop("variant")
+    study = {key: content.pop(key) for key in _OF_THE_STUDY if key in content}
+    if data is not None:
+        content["data"] = as_path(data)
+    analyses = {MAIN: _analysis(content, name, path.parent)}
+    own = [*_OF_AN_ANALYSIS, *inspect.signature(design_class(name)).parameters]
+    for label, changed in read_variants(study.get("variants", []), content, own).items():
+        with within(label):
+            analyses[label] = _analysis(changed, name, path.parent)
+    requests = read_requests(study.get("tables", {}), name, list(analyses))
+    if "compare_methods" in study:
+        if not hasattr(design_class(name), "compare_methods"):
+            raise ModelError(f"The {name} design has no [compare_methods]. Remove that section.")
+        if any(request.key == "compare_methods" for request in requests):
+            raise ModelError("`compare_methods` is asked for twice. Remove one of its sections.")
+        methods = {"compare_methods": _section(study, "compare_methods")}
+        requests = read_requests(methods, name, list(analyses)) + requests
+    report, panel = _section(study, "report"), _section(study, "sensitivity")
+    require_keys(report, ["mask_below", "term"], "[report]")
+    require_threshold(report.get("mask_below"))
+    if "term" in report and (len(analyses) < 2 or not isinstance(report["term"], str)):
+        raise ModelError(
+            "`term` in [report] is the name of the one row that compares [[variants]]."
+        )
+    return Spec(
+        analyses,
+        requests,
+        sensitivity={label: read_priors(each) for label, each in panel.items()} or None,
+        mask_below=report.get("mask_below"),
+        term=report.get("term"),
+        is_study="variants" in study or "tables" in study,
+    )
+
+
+def _design_name(content: dict[str, Any]) -> str:
     if "design" not in content:
         near = difflib.get_close_matches("design", [key.lower() for key in content], n=1)
         hint = f" Is `{near[0]}` meant to be `design`?" if near else ""
         raise ModelError(f"The spec needs a `design`: {', '.join(DESIGNS)}.{hint}")
     require_choice("design", content["design"], DESIGNS)
-    name = content.pop("design")
-    design = getattr(bayesepi, DESIGNS[name])
-    own_data = content.pop("data", None)
+    return str(content["design"])
 
-    tables = {key: content.pop(key, None) for key in _TABLES}
-    for key, table in tables.items():
-        if not isinstance(table, dict | None):
-            raise ModelError(
-                f"`{key}` must be a section of the spec, starting with the line [{key}]."
-            )
-    build = content.pop("build", [])
+
+def _section(content: dict[str, Any], key: str) -> dict[str, Any]:
+    if not isinstance(section := content.get(key, {}), dict):
+        raise ModelError(f"`{key}` must be a section of the spec, starting with the line [{key}].")
+    return section
+
+
+def _analysis(content: dict[str, Any], name: str, folder: Path) -> Analysis:
+    design, build, data = design_class(name), content.get("build", []), content.get("data")
     if not isinstance(build, list) or not all(isinstance(step, dict) for step in build):
         raise ModelError("Each builder step must be a section that starts with the line [[build]].")
-    require_arguments(read_table, tables["read"] or {}, "[read]", supplied="path")
-    require_arguments(Design.fit, tables["fit"] or {}, "[fit]")
-    require_keys(tables["report"] or {}, ["mask_below"], "[report]")
-    if tables["report"]:
-        require_count("mask_below", tables["report"]["mask_below"], least=2)
-    if tables["compare_methods"] is not None:
-        if not hasattr(design, "compare_methods"):
-            raise ModelError(f"The {name} design has no [compare_methods]. Remove that section.")
-        require_arguments(design.compare_methods, tables["compare_methods"], "[compare_methods]")
-    others = ("design", "data", "build", *_TABLES)
-    require_arguments(design, content, f"a {name} spec", supplied="data", also=others)
-    if data is None and own_data is None:
+    read, fit = _section(content, "read"), _section(content, "fit")
+    require_arguments(read_table, read, "[read]", supplied="path")
+    require_arguments(design.fit, fit, "[fit]")
+    arguments = {key: value for key, value in content.items() if key not in _OF_AN_ANALYSIS}
+    others = (*_OF_AN_ANALYSIS, *_OF_THE_STUDY)
+    require_arguments(design, arguments, f"a {name} spec", supplied="data", also=others)
+    if data is None:
         raise ModelError('The spec needs `data`, such as data = "study.csv", or give --data FILE.')
-
-    require_safe(content.get("formula"))
-    if isinstance(content.get("formulas"), dict):
-        for formula in content["formulas"].values():
+    require_safe(arguments.get("formula"))
+    if isinstance(arguments.get("formulas"), dict):
+        for formula in arguments["formulas"].values():
             require_safe(formula)
-    if "priors" in content:
-        content["priors"] = read_priors(content["priors"])
-    panel = tables["sensitivity"]
-    return Spec(
-        folder=path.parent,
-        design=design,
-        data=data or file_named(path.parent, own_data, "data"),
-        arguments=content,
-        read=tables["read"] or {},
-        build=build,
-        fit=tables["fit"] or {},
-        sensitivity={label: read_priors(each) for label, each in panel.items()} if panel else None,
-        compare_methods=tables["compare_methods"],
-        report=tables["report"] or {},
-    )
+    if "priors" in arguments:
+        arguments["priors"] = read_priors(arguments["priors"])
+    data = data if isinstance(data, Path) else file_named(folder, data, "data")
+    subgroup = read_subgroup(content.get("subgroup"))
+    return Analysis(folder, design, data, read, build, subgroup, arguments, fit)
 
 
 def _parse(path: Path) -> dict[str, Any]:

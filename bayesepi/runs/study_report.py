@@ -1,0 +1,55 @@
+"""One report for a whole study: Table 1, the main table, the variants and what else was asked."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+
+from bayesepi.output.documents.paper import paper_table, without_diagnostics
+from bayesepi.output.documents.parts import Chapter, Document, Part, picture
+from bayesepi.output.masking import masked_sentence
+from bayesepi.output.report import report_document
+from bayesepi.results.result import chapters_of, estimates_of
+from bayesepi.runs.asking import Request
+from bayesepi.runs.variants import MAIN
+from bayesepi.tables.display import Section
+
+
+def study_document(
+    results: Mapping[str, Any], shown: list[tuple[Request, Any]], below: int | None
+) -> Document:
+    """The paper's tables come first, and then the main analysis's own report."""
+    main = results[MAIN]
+    document = report_document(estimates_of(main), below, chapters_of(main, below))
+    if not shown:
+        return document
+    summary = Request("summary", {}, "main", "Estimates of the main analysis")
+    first = [pair for pair in shown if pair[0].name == "baseline_table"][:1]
+    rest = [pair for pair in shown if not first or pair is not first[0]]
+    numbered = _numbered([*first, (summary, without_diagnostics(main.summary())), *rest], below)
+    alerts = [
+        f"In the variant {name!r}: {masked_sentence(alert, below)}"
+        for name, result in results.items()
+        if name != MAIN
+        for alert in estimates_of(result).alerts()
+    ]
+    details = [
+        ("The main analysis in detail" if title == "Estimates" else title, parts)
+        for title, parts in document.chapters
+    ]
+    return document._replace(chapters=[*numbered, *details], alerts=[*document.alerts, *alerts])
+
+
+def _numbered(shown: list[tuple[Request, Any]], below: int | None) -> Iterator[Chapter]:
+    counts = {"Table": 0, "Figure": 0}
+    for request, content in shown:
+        if isinstance(content, str):
+            yield request.title, [Section("", [masked_sentence(content, below)])]
+            continue
+        kind = "Table" if isinstance(content, pd.DataFrame) else "Figure"
+        counts[kind] += 1
+        part: Part = (
+            paper_table(content, below) if kind == "Table" else picture(request.title, content, 200)
+        )
+        has_number = request.title.startswith(f"{kind} ")
+        yield request.title if has_number else f"{kind} {counts[kind]}. {request.title}", [part]

@@ -1,0 +1,75 @@
+"""The tables that a study gets without asking: Table 1, and its variants side by side."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+import bayesepi
+from bayesepi.errors import ModelError, suggestion
+from bayesepi.formula.naming import match_term
+from bayesepi.formula.parsing import parse
+from bayesepi.results.result import estimates_of
+from bayesepi.runs.asking import Analysed, Request
+from bayesepi.runs.spec import Spec
+from bayesepi.tables.attrition import COUNTS
+from bayesepi.tables.display import noted
+
+# With any of these, a row is not one person.
+_NOT_PEOPLE = ("counts", "start", "person", "period")
+
+
+def default_baseline(spec: Spec, main: Analysed) -> list[Request]:
+    """The formula's columns: by case and control, or in a cohort by the exposure."""
+    arguments = spec.main.arguments
+    asked = any(request.name == "baseline_table" for request in spec.requests)
+    if asked or "formula" not in arguments or any(key in arguments for key in _NOT_PEOPLE):
+        return []
+    formula = parse(arguments["formula"], (), groups=True)
+    ratio = estimates_of(main.result).description.ratio
+    if ratio not in ("odds ratio", "hazard ratio") or not formula.columns:
+        return []
+    by, *columns = [formula.outcome] * (ratio == "odds ratio") + formula.columns
+    options = {
+        "by": by,
+        "columns": columns or [formula.outcome],
+        "weights": arguments.get("weights"),
+    }
+    return [Request("baseline_table", options, "baseline_table", "Baseline characteristics")]
+
+
+def variants_table(results: Mapping[str, Any], term: str | None) -> pd.DataFrame:
+    """For each analysis: the numbers analysed, and the rows that answer the study's question."""
+    rows, caveats = [], []
+    for name, result in results.items():
+        estimates, summary = estimates_of(result), result.summary()
+        description = estimates.description
+        analysed = description.attrition[-1]
+        counts = {description.noun(kind): analysed[kind] for kind in COUNTS if kind in analysed}
+        for row in description.focus if term is None else [_found(term, summary.index, name)]:
+            values = zip(("estimate", "lower", "upper"), summary.loc[row], strict=False)
+            rows.append({"analysis": name, "term": row, **counts, **dict(values)})
+        caveats += [f"{name}: {line}" for line in estimates.alerts()]
+    table = pd.DataFrame(rows).set_index(["analysis", "term"])
+    table = table.astype(
+        {name: "Int64" for name in table if name not in ("estimate", "lower", "upper")}
+    )
+    first = estimates_of(next(iter(results.values())))
+    limits = (
+        f"Limits (95%) are those of {first.interval_kind} intervals. Counts are those analysed."
+    )
+    return noted(table, [f"{first.description.scale_note()} {limits}", *caveats])
+
+
+def variants_forest(results: Mapping[str, Any], term: str | None) -> Any:
+    """None where the estimates are not ratios."""
+    try:
+        return bayesepi.plot_forest(results, term)
+    except ModelError:
+        return None
+
+
+def _found(term: str, names: pd.Index, analysis: str) -> str:
+    if (found := match_term(term, names)) is None:
+        raise ModelError(f"{analysis!r} has no term `{term}`. {suggestion(term, names)}")
+    return found
