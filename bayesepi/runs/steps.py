@@ -43,6 +43,7 @@ def run_steps(
     steps: list[dict[str, Any]],
     folder: Path,
     read_options: dict[str, Any],
+    done: dict[str, Any] | None = None,
 ) -> pd.DataFrame:
     """Carry `table` through the steps. `read_options` are those of `read_table`.
 
@@ -51,14 +52,20 @@ def run_steps(
 
     A `build-episodes` step that names its `dispensings` leaves the table as it is, and its
     episodes go to a later step that names none. Otherwise the table is the dispensings.
+
+    `done` keeps what each step gave, so that the first steps that variants share run once.
     """
     _check_steps(steps)
     files = SpecFiles(folder, read_options)
     current: Any = files.first_table(table, steps[0])
     calls = [(step["step"], files.arguments(step)) for step in steps]
     files.require_options_used()
-    episodes = None
+    episodes, done = None, {} if done is None else done
     for number, (name, arguments) in enumerate(calls, start=1):
+        if (so_far := repr((table, read_options, steps[:number]))) in done:
+            current, episodes, already_read = done[so_far]
+            files.deliveries += [each for each in already_read if each not in files.deliveries]
+            continue
         if name in _TAKES_EPISODES:
             arguments.setdefault(_TAKES_EPISODES[name], episodes)
         try:
@@ -68,6 +75,7 @@ def run_steps(
                 current = BUILDERS[name](current, **arguments)
         except (DataError, ModelError) as error:
             raise type(error)(f"In build step {number} ({name}): {error}") from None
+        done[so_far] = current, episodes, files.deliveries
     files.require_columns_known()
     assert isinstance(current, pd.DataFrame)
     return current

@@ -1,3 +1,4 @@
+import codecs
 import io
 import json
 
@@ -51,9 +52,9 @@ def test_out_writes_everything_and_a_fallback_marks_every_file(spec, monkeypatch
     spec.write_text(SPEC + '[fit]\nrandom_seed = 1\n[sensitivity]\n"=harm" = { ratio = [1, 4] }\n')
     out = spec.parent / "out"
     result = bayesepi("run", spec, "--out", out, "--format", "csv")
-    assert result.stdout == (out / "summary.csv").read_text()
+    assert result.stdout == (out / "summary.csv").read_text("utf-8-sig")
     assert "Warning: Fell back" in result.stderr
-    texts = [path.read_text("utf-8") for path in out.iterdir() if path.suffix != ".nc"]
+    texts = [path.read_text("utf-8") for path in out.iterdir() if path.suffix in (".csv", ".html")]
     assert len(texts) == 9
     assert all("Fell back" in text for text in [*texts, be.load(out / "fit.nc").fallback])
     assert pd.read_csv(out / "prior_sensitivity.csv")["prior"].tolist()[:2] == [
@@ -142,3 +143,29 @@ def test_simulate_picks_settings():
     table = pd.read_csv(io.StringIO(result.stdout))
     assert table["method"].tolist() == ["CLR", "CLR-BR", "ULR-BR", "ULR-Q"] * 2
     assert bayesepi("simulate", "latent").exit_code == 1
+
+
+def test_csv_is_utf_8_whatever_the_stream_and_files_suit_excel(spec):
+    data = matched().assign(x=lambda data: data.x.map({0: "young", 1: "≥65"}))
+    data.to_csv(spec.parent / "study.csv", index=False)
+    arguments = ["run", str(spec), "--mle", "--format", "csv", "--out", str(spec.parent / "out")]
+    printed = CliRunner(charset="cp1252").invoke(app, arguments).stdout_bytes
+    assert "x[≥65]".encode() in printed
+    saved = (spec.parent / "out" / "summary.csv").read_bytes()
+    assert saved.splitlines() == (codecs.BOM_UTF8 + printed).splitlines()
+
+
+def test_running_out_of_memory_is_said(spec, monkeypatch):
+    def exhausted(*arguments):
+        raise MemoryError
+
+    monkeypatch.setattr(be.ConditionalLogit, "fit_mle", exhausted)
+    assert "ran out of memory. Read fewer" in bayesepi("run", spec, "--mle").stderr
+
+
+def test_a_tilde_that_no_shell_expanded(tmp_path, monkeypatch):
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path))
+    bayesepi("example", "logistic", "~/a")
+    bayesepi("run", "~/a/spec.toml", "--mle", "--data", "~/a/data.csv", "--out", "~/b")
+    assert (tmp_path / "b" / "report.html").exists()
