@@ -181,3 +181,17 @@ def test_a_knot_among_many_zeros_moves_as_in_r():
     with pytest.warns(be.StudyWarning, match="moved to 0.625"):
         encoding = encode("ns(z, df=3)", pd.DataFrame({"z": [0, 0, 0, 0, 0, 3, 5, 9, 14, 20]}))
     assert_allclose(encoding.knots["ns(z, df=3)"], [0, 0.625, 5, 20])
+
+
+@pytest.mark.parametrize("cubic", ["year + I(year**2) + I(year**3)", "poly(year, 3, raw=True)"])
+def test_raw_powers_of_the_year_get_advice_that_works(cubic):
+    data = DATA.assign(year=2016 + DATA.index % 5)
+    with pytest.raises(be.ModelError, match=r"centre it.*poly\(year, 2\)"):
+        be.Logistic(f"x ~ {cubic}", data)
+    centred = be.Logistic("x ~ year + I((year - 2018)**2) + I(center(year)**3)", data).fit_mle()
+    orthogonal = be.Logistic("x ~ poly(year, 3)", data).fit_mle()
+    assert centred.log_likelihood == pytest.approx(orthogonal.log_likelihood)
+
+
+def test_a_model_says_where_its_knots_are():
+    assert "are at 2, 5 and 9." in repr(be.Logistic("x ~ rcs(z, knots=[2, 5, 9])", DATA))

@@ -1,5 +1,6 @@
 """Checks that the rows can answer what a design asks of them."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +12,9 @@ from bayesepi.inference.maximum import first_dependent
 from bayesepi.inference.terms import Term
 from bayesepi.likelihoods.sets import SetLikelihood
 from bayesepi.tables.table import Table
+
+_NAME = r"(`[^`]+`|[^\W\d]\w*)"
+_POWER = re.compile(rf"{_NAME} \*\* \d|{_NAME} \* \2(?!\w)|poly\({_NAME},.*raw=True")
 
 
 def require_estimable(
@@ -31,8 +35,24 @@ def require_estimable(
         term, others = dependent
         raise ModelError(
             f"`{names[term]}` is collinear with {listing(names[other] for other in others)} in the "
-            "comparisons that this design makes, so their effects cannot be told apart. Remove one."
+            "comparisons that this design makes, so their effects cannot be told apart. "
+            + (_centring(terms, [term, *others]) or "Remove one.")
         )
+
+
+def _centring(terms: Sequence[Term], alike: list[int]) -> str | None:
+    """Advice for powers of a column, such as the calendar year, that lies far from zero."""
+    found = next(filter(None, (_POWER.search(terms[place].name) for place in alike)), None)
+    if found is None:
+        return None
+    column = found[1] or found[2] or found[3]
+    own = next((term for term in terms if term.name == column.strip("`")), None)
+    centred = f"({column} - {own.centre:.0f})" if own and own.centre >= 1 else f"center({column})"
+    return (
+        f"Powers of a column that is far from zero are nearly alike, so centre it, as in "
+        f"I({centred}**2), or write poly({column}, 2). If it takes only a few values, use fewer "
+        "powers."
+    )
 
 
 def in_mixed_sets(y: Array, sets: Array, strata: Strata) -> Array:

@@ -31,4 +31,8 @@ def terms_of(matrix: Matrix, prefix: str = "", **options: Any) -> list[Term]:
 def reference_notes(*encodings: Encoding) -> list[str]:
     levels = {name: level for coding in encodings for name, level in coding.references.items()}
     shown = (f"`{name}` = {level}" for name, level in levels.items())
-    return [f"Reference levels: {listing(shown, 100, quote='')}."] if levels else []
+    notes = [f"Reference levels: {listing(shown, 100, quote='')}."] if levels else []
+    for spline, knots in {s: k for coding in encodings for s, k in coding.knots.items()}.items():
+        places = listing((f"{knot:.6g}" for knot in knots), 100, quote="")
+        notes.append(f"The knots of `{spline}` are at {places}.")
+    return notes
