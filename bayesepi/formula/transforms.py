@@ -60,7 +60,7 @@ def _limited(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
     def limited(values: Any, *arguments: Any, **options: Any) -> Any:
         for size in (
             *arguments,
-            *(options.get(key) for key in ("df", "degree", "groups", "knots")),
+            *(options.get(key, 0) for key in ("df", "degree", "groups", "knots")),
         ):
             width = len(size) if np.ndim(size) else size
             if isinstance(width, int | float | np.number) and width > MAX_TERMS:

@@ -134,7 +134,7 @@ def _offered(design: str) -> dict[str, list[Callable[..., Any]]]:
 @cache
 def _functions() -> dict[str, Callable[..., Any]]:
     """The public functions that make a table, a figure or a result from the data or results."""
-    found = {}
+    found: dict[str, Callable[..., Any]] = {}
     for name in bayesepi.__all__:
         function = (
             getattr(bayesepi, name, None) if name.islower() and name != "simulation" else None

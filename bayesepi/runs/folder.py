@@ -50,7 +50,7 @@ def prepare_folder(folder: Path, spec: Spec) -> Path:
 
 def write_folder(run: Run, folder: Path) -> None:
     below, main = run.spec.mask_below, run.results[MAIN]
-    written = []
+    written: list[Path] = []
     for name, result in run.results.items():
         own = folder if name == MAIN else folder / "variants" / file_stem(name)
         written += _write_result(result, own, below)

@@ -48,8 +48,10 @@ class Analysis:
             from bayesepi.runs.steps import run_steps  # DuckDB is slow to import.
 
             table = run_steps(self.data, self.build, self.folder, self.read, done)
-        elif (table := done.get(key := repr((self.data, self.read)))) is None:
-            table = done[key] = read_table(self.data, **self.read)
+        else:
+            if (key := repr((self.data, self.read))) not in done:
+                done[key] = read_table(self.data, **self.read)
+            table = done[key]
         return table if self.subgroup is None else keep_subgroup(table, self.subgroup)
 
     def model(self, table: pd.DataFrame) -> Design:

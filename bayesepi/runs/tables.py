@@ -34,4 +34,4 @@ def as_records(table: pd.DataFrame) -> list[dict[str, Any]]:
         return str(value) if isinstance(value, float) and math.isinf(value) else value
 
     rows = flattened(table).to_dict("records")
-    return [{name: strict(value) for name, value in row.items()} for row in rows]
+    return [{str(name): strict(value) for name, value in row.items()} for row in rows]

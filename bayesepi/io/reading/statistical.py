@@ -67,7 +67,7 @@ def read_statistical(path: Path, file_format: str, options: ReadOptions) -> RawT
             warn_of_lost_digits(name, frame[name], 8 * width - 11, f"a number of length {width}")
     columns = {
         name: _dated(frame[name], meta.original_variable_types.get(name) or "", file_format)
-        for name in frame
+        for name in frame.columns
     }
     return RawTable(columns, labels=labels)
 
