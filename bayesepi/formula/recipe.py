@@ -74,7 +74,7 @@ class Recipe:
         """`columns(at)` less `columns(against)`. A column that `against` omits is as in `at`."""
         first = self.complete(at)
         changed = {self.find(name): values for name, values in against.items()}
-        second = self.complete({**dict(first.items()), **changed})  # type: ignore[dict-item]
+        second = self.complete({name: first[name] for name in first.columns} | changed)
         rows = max(first.index, second.index, key=len)
         first, second = (side.reindex(rows, method="ffill") for side in (first, second))
         # The other columns cancel, so they need not be computable for new rows.

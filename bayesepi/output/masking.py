@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import gammainc, gammaincinv
 
 from bayesepi.arrays import Array
 from bayesepi.errors import require_count
-from bayesepi.tables.display import NotedFrame, noted, notes_of
+from bayesepi.tables.display import NotedFrame, errors_of, noted, notes_of
 
 #: The labels of the rows of a baseline table that count everyone, and those without a value.
 EVERYONE, MISSING = "N", "Missing"
@@ -21,7 +22,7 @@ _COUNT_AND_PERCENT = re.compile(r"\s*(\d[\d,]*)\s*\(\s*(\d+(?:\.(\d+))?)\s*(%?)\
 _NOT_COUNTS = re.compile(r"df|age|dose|time|day|month|level|window|lag|rank|ess|(.*[_ ])?(year|id)")
 _ESTIMATES = re.compile(r"estimate|ratio|coef|se|p_value|smd|prob_.*|(.*_)?(lower|upper)")
 _SHARES = re.compile(r".*(%|percent|pct|share|proportion|fraction).*")
-_FROM_ONE_ROW = re.compile(r"(crude|rate)(_.*)?")
+_RATE = re.compile(r"((?:.*_)?)rate(_lower|_upper)?")
 _ESTIMATED_PEOPLE = ["number_prevalent", "number_starting", "number_stopping"]
 _NOUNS = "row|people|person|case|control|event|set|cluster|pair|exposed|user|member|group"
 _COUNT_IN_WORDS = re.compile(
@@ -53,12 +54,10 @@ def masked(table: pd.DataFrame, below: int | None) -> pd.DataFrame:
     for place, name in enumerate(names):
         if table.dtypes.iloc[place].kind in "fiu" and small.any():
             cells[_revealing(name, small.any(axis=1)), place] = np.nan
-        if (
-            name.split("_")[0] == "rate"
-            and "events" in names
-            and table.dtypes.iloc[place].kind == "f"
-        ):
-            cells[:, place] *= _rounding_factors(counts[:, names.index("events")], below)
+        rate = _RATE.fullmatch(name) if table.dtypes.iloc[place].kind == "f" else None
+        if rate and f"{rate[1]}events" in names:
+            events = counts[:, names.index(f"{rate[1]}events")]
+            cells[:, place] *= _rate_factors(table, place, rate, events, below)
         if name == "sentence":
             cells[:, place] = [masked_sentence(str(cell), below) for cell in cells[:, place]]
     cells[_few_estimated_people(table, below)] = np.nan
@@ -66,9 +65,11 @@ def masked(table: pd.DataFrame, below: int | None) -> pd.DataFrame:
     notes = [masked_sentence(note, below) for note in notes_of(table)]
     if not np.isnan(counts).all():
         notes.append(rule(below))
-        if "rate" in names or any(_COUNT_AND_PERCENT.fullmatch(str(cell)) for cell in cells.flat):
+        if any(map(_RATE.fullmatch, names)) or any(
+            _COUNT_AND_PERCENT.fullmatch(str(cell)) for cell in cells.flat
+        ):
             notes.append("Percentages and rates are those of the rounded counts.")
-    return noted(hidden, notes)
+    return noted(hidden, notes, errors_of(table))
 
 
 def masked_sentence(sentence: str, below: int | None) -> str:
@@ -156,11 +157,24 @@ def _revealing(name: str, rows: Array) -> Array:
     # The first row is the reference of every crude ratio, and shares add up to the whole.
     if _SHARES.fullmatch(name) or (name.startswith("crude") and rows[0]):
         return np.ones_like(rows)
-    return rows & bool(_FROM_ONE_ROW.fullmatch(name))
+    return rows & bool(name.startswith("crude") or _RATE.fullmatch(name))
 
 
-def _rounding_factors(counts: Array, below: int) -> Array:
-    return np.array([_rounded(n, below) / n if n >= below else 1.0 for n in counts])
+def _rate_factors(
+    table: pd.DataFrame, place: int, name: re.Match[str], events: Array, below: int
+) -> Array:
+    """What turns a rate, or its Poisson limit, into that of the rounded number of events."""
+    names = [str(each).casefold() for each in table.columns]
+    exact = np.where(events >= below, events, 1)
+    rounded = np.array([_rounded(n, below) if n >= below else 1 for n in exact])
+    if not name[2] or f"{name[1]}rate" not in names:
+        return rounded / exact
+    rate, limit = (table.iloc[:, p].to_numpy(float) for p in (names.index(f"{name[1]}rate"), place))
+    extra = name[2] == "_upper"
+    with np.errstate(all="ignore"):
+        as_events = exact * limit / rate
+        factors = gammaincinv(rounded + extra, gammainc(exact + extra, as_events)) / as_events
+    return np.where(rounded == exact, 1, factors)
 
 
 def _few_estimated_people(table: pd.DataFrame, below: int) -> Array:

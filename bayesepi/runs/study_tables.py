@@ -13,7 +13,7 @@ from bayesepi.results.result import estimates_of
 from bayesepi.runs.asking import Analysed, Request
 from bayesepi.runs.spec import Spec
 from bayesepi.tables.attrition import COUNTS
-from bayesepi.tables.display import noted
+from bayesepi.tables.display import errors_of, noted
 
 # With any of these, a row is not one person.
 _NOT_PEOPLE = ("counts", "start", "person", "period")
@@ -40,7 +40,7 @@ def default_baseline(spec: Spec, main: Analysed) -> list[Request]:
 
 def variants_table(results: Mapping[str, Any], term: str | None) -> pd.DataFrame:
     """For each analysis: the numbers analysed, and the rows that answer the study's question."""
-    rows, caveats = [], []
+    rows, caveats, errors = [], [], dict[float, float]()
     for name, result in results.items():
         estimates, summary = estimates_of(result), result.summary()
         description = estimates.description
@@ -49,6 +49,7 @@ def variants_table(results: Mapping[str, Any], term: str | None) -> pd.DataFrame
         for row in description.focus if term is None else [_found(term, summary.index, name)]:
             values = zip(("estimate", "lower", "upper"), summary.loc[row], strict=False)
             rows.append({"analysis": name, "term": row, **counts, **dict(values)})
+        errors.update(errors_of(summary))
         caveats += [f"{name}: {line}" for line in estimates.alerts()]
     table = pd.DataFrame(rows).set_index(["analysis", "term"])
     table = table.astype(
@@ -58,7 +59,11 @@ def variants_table(results: Mapping[str, Any], term: str | None) -> pd.DataFrame
     limits = (
         f"Limits (95%) are those of {first.interval_kind} intervals. Counts are those analysed."
     )
-    return noted(table, [f"{first.description.scale_note()} {limits}", *caveats])
+    ratios, kind = first.description.forest_rows()
+    scale = first.description.scale_note()
+    if kind.lower() == first.description.ratio and {row["term"] for row in rows} <= set(ratios):
+        scale = f"Estimates are {first.description.ratio}s."
+    return noted(table, [f"{scale} {limits}", *caveats], errors)
 
 
 def variants_forest(results: Mapping[str, Any], term: str | None) -> Any:

@@ -231,3 +231,14 @@ def test_a_crosstab_with_totals_is_masked():
     table = pd.DataFrame({"a": [2, 41, 43], "b": [np.nan, 17, 17]}, index=["x", "y", "All"])
     assert masked(table, 5).to_numpy()[:, 0].tolist() == ["<5", "40", "45"]
     assert masked(table, 5).b["y"] == "15"
+
+
+def test_masked_rates_are_those_of_the_rounded_events():
+    def rates(events):
+        data = pd.DataFrame({"x": [0] * 60 + [1] * 60, "time": np.arange(120) % 9 + 1})
+        data["event"] = (data.index % 60 < events) * 1
+        table = be.Cox("event ~ x", data, time="time").fit_mle().effect_table("x")
+        return masked(table, 5)[["rate", "rate_lower", "rate_upper"]]
+
+    pd.testing.assert_frame_equal(rates(22), rates(20))
+    assert rates(3).isna().all(axis=None)

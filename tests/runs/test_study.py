@@ -127,8 +127,9 @@ def test_steps_that_variants_share_run_once(tmp_path, monkeypatch):
     with (tmp_path / "spec.toml").open("a") as spec:
         spec.write('[read]\ncolumn_types = { sex = "text" }\n')
     assert bayesepi("run", tmp_path / "spec.toml", "--mle").exit_code == 0
-    search = "find-last-dispensing"
-    assert calls == [("sample-risk-sets", None), (search, 1), (search, 1), (search, 7)]
+    sample, search = ("sample-risk-sets", None), "find-last-dispensing"
+    # The main analysis, the variant with a lag, and the one with more controls.
+    assert calls == [sample, (search, 1), (search, 7), sample, (search, 1)]
 
 
 @pytest.mark.parametrize(
@@ -150,7 +151,7 @@ def test_steps_that_variants_share_run_once(tmp_path, monkeypatch):
         ('[tables.export]\npath = "x"', "cannot be 'export'"),
         ('[tables.read_table]\npath = "x"', "cannot be 'read_table'"),
         ("[tables.efect_table]", "Did you mean `effect_table`"),
-        ("[tables.effect_table]", "Add `column`"),
+        ("[tables.ratio]", "Add `at`"),
         ('[tables.p_values]\nvariant = "B"', "`variant` cannot be"),
     ],
 )

@@ -1,11 +1,12 @@
 """Numbers as a journal prints them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from bayesepi.arrays import Array
+from bayesepi.tables.display import number
 
 _USUAL, _MOST = 2, 8
 
@@ -20,15 +21,22 @@ def fixed(value: float, decimals: int, comma: bool = True) -> str:
     return f"{value:z{',' * comma}.{decimals}f}"
 
 
-def intervals(estimates: Array | None, lower: Array, upper: Array) -> list[str]:
-    """Cells such as 1.54 (1.38–1.71). Without estimates, only the limits."""
+def intervals(
+    estimates: Array | None, lower: Array, upper: Array, errors: Mapping[float, float]
+) -> list[str]:
+    """Cells such as 1.54 (1.38–1.71). Without estimates, only the limits.
+
+    `errors` are the Monte Carlo errors of the values that came from draws.
+    """
     # A dash before or after a minus sign is hard to read.
     dash = " to " if (lower < 0).any() else "–"
     cells = []
     for row, limits in enumerate(zip(lower, upper, strict=True)):
         estimate = math.nan if estimates is None else estimates[row]
         decimals = _decimals(estimate, *limits)
-        centre, low, high = (_within_cell(value, decimals) for value in (estimate, *limits))
+        centre, low, high = (
+            _within_cell(v, decimals, errors.get(v, 0)) for v in (estimate, *limits)
+        )
         span = f"{low or '?'}{dash}{high or '?'}" if low or high else ""
         if estimate == 1 and (not span or limits == (1, 1)):
             span = "reference"
@@ -46,7 +54,9 @@ def column(values: Array, comma: bool = True) -> list[str]:
     return [fixed(value, decimals, comma) for value in values]
 
 
-def _within_cell(value: float, decimals: int) -> str:
+def _within_cell(value: float, decimals: int, error: float) -> str:
+    if error >= 0.1:
+        return number(value, error)
     return fixed(value, 0 if 1000 <= abs(value) < 1e7 and decimals == _USUAL else decimals)
 
 

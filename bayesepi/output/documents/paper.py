@@ -14,7 +14,7 @@ from bayesepi.output.documents import digits
 from bayesepi.output.documents.parts import PaperTable, clean, unquoted
 from bayesepi.output.masking import masked
 from bayesepi.tables.categories import plain
-from bayesepi.tables.display import NotedFrame, noted, notes_of, probability
+from bayesepi.tables.display import NotedFrame, errors_of, noted, notes_of, probability
 
 _CENTRES = ("estimate", "median", "ratio")
 _DIAGNOSTICS = ["r_hat", "ess", "coef", "se"]
@@ -88,7 +88,7 @@ def _value_columns(frame: pd.DataFrame, header: Callable[[str], str]) -> Iterato
             title = f"{what} {coverage}" if centre is None else f"{what} ({coverage})"
             assert lower is not None
             assert upper is not None
-            yield _Column(title, digits.intervals(centre, lower, upper), False)
+            yield _Column(title, digits.intervals(centre, lower, upper, errors_of(frame)), False)
         elif place not in limits:
             cells = _cells(name, series[place])
             yield _Column(header(name), cells, not all(map(_NUMERIC.fullmatch, cells)))
