@@ -61,7 +61,8 @@ def variants_table(results: Mapping[str, Any], term: str | None) -> pd.DataFrame
     )
     ratios, kind = first.description.forest_rows()
     scale = first.description.scale_note()
-    if kind.lower() == first.description.ratio and {row["term"] for row in rows} <= set(ratios):
+    alike = term is None or kind.lower() == first.description.ratio
+    if alike and {row["term"] for row in rows} <= set(ratios) & set(first.description.linear_names):
         scale = f"Estimates are {first.description.ratio}s."
     return noted(table, [f"{scale} {limits}", *caveats], errors)
 

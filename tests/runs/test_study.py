@@ -126,6 +126,7 @@ def test_steps_that_variants_share_run_once(tmp_path, monkeypatch):
     bayesepi("example", "registers", tmp_path)
     with (tmp_path / "spec.toml").open("a") as spec:
         spec.write('[read]\ncolumn_types = { sex = "text" }\n')
+        spec.write('[[variants]]\nname = "More controls"\ncontrols = 5\n')
     assert bayesepi("run", tmp_path / "spec.toml", "--mle").exit_code == 0
     sample, search = ("sample-risk-sets", None), "find-last-dispensing"
     # The main analysis, the variant with a lag, and the one with more controls.

@@ -57,6 +57,8 @@ def column(values: Array, comma: bool = True) -> list[str]:
 def _within_cell(value: float, decimals: int, error: float) -> str:
     if error >= 0.1:
         return number(value, error)
+    if 0 < value < 0.5 * 10**-decimals and decimals > _USUAL + 1:
+        return f"<{10**-decimals:.{decimals}f}"
     return fixed(value, 0 if 1000 <= abs(value) < 1e7 and decimals == _USUAL else decimals)
 
 
@@ -70,8 +72,8 @@ def _decimals(estimate: float, low: float, high: float) -> int:
     if not values:
         return _USUAL
     decimals = _for_two_digits(max(map(abs, values)))
-    while decimals < _MOST and (
-        0 < high - low < 10**-decimals or 0 < min(values) < 0.5 * 10**-decimals
-    ):
+    while decimals < _USUAL + 2 and 0 < min(values) < 0.5 * 10**-decimals:
+        decimals += 1
+    while decimals < _MOST and 0 < high - low < 10**-decimals:
         decimals += 1
     return decimals
