@@ -6,6 +6,8 @@ from bayesepi.arrays import Array
 
 # Times this close, relative to their size, differ only by rounding and count as tied.
 _SAME_TIME = 1e-10
+# Zero has no size of its own, so its rounding is judged as that of this time.
+_NEAR_ZERO = 1e-2
 
 
 def rounding(*times: Array | float) -> Array:
@@ -23,6 +25,16 @@ def is_before(first: Array | float, second: Array | float) -> Array:
 
 def are_whole(times: Array) -> bool:
     return not (np.floor(times) < times).any()
+
+
+def whole_if_near(times: Array) -> Array:
+    """The times, with those that are whole numbers but for rounding made so."""
+    if are_whole(times):
+        return times
+    nearest = np.round(times)
+    with np.errstate(invalid="ignore"):
+        near = np.abs(nearest - times) <= rounding(times, _NEAR_ZERO)
+    return np.where(near, nearest, times)
 
 
 def merge_ties(*columns: Array) -> list[Array]:

@@ -15,7 +15,7 @@ from bayesepi.tables.days import (
     refuse_dates_as_numbers,
     require_time_zone,
 )
-from bayesepi.times import rounding
+from bayesepi.times import whole_if_near
 
 _ZONE_REMEDY = (
     'Give the register\'s zone as `time_zone`, such as "Europe/Copenhagen", or "UTC" if the dates '
@@ -113,13 +113,12 @@ def plain_numbers(values: pd.Series) -> np.ndarray:
     """Times that are numbers, unless they are really dates, whose differences would be wrong."""
     times = values.to_numpy(dtype=float, na_value=np.nan)
     refuse_dates_as_numbers(times, str(values.name), 'Set `date_format` to "{pattern}".')
-    return times
+    return whole_if_near(times)
 
 
 def whole_days(times: np.ndarray, name: str) -> np.ndarray:
-    days = np.round(times)
-    uneven = np.flatnonzero((days < times) | (days > times))
-    uneven = uneven[np.abs(days[uneven] - times[uneven]) > rounding(times[uneven], 1)]
+    days = whole_if_near(times)
+    uneven = np.flatnonzero(np.floor(days) < days)
     if len(uneven):
         raise DataError(
             f"`{name}` holds {times[uneven[0]]:g}, but this builder counts whole days. Give dates, "

@@ -51,7 +51,7 @@ class Calendar:
             # The deviance, which is largest where a stretch holds the whole fault and no more.
             score = expected - found + found * np.log(np.maximum(found, 1e-9) / expected)
             clear = (found < _THIN * expected) & (expected - found > 4 * np.sqrt(expected + found))
-        score[found == 0] += self.totals[-1]  # An empty stretch has the surest bounds.
+        score[found == 0] += score[clear].max(initial=0)  # An empty stretch has the surest bounds.
         while clear.any():
             best = np.flatnonzero(clear)[np.argmax(score[clear])]
             yield Stretch(first[best], end[best]), float(expected[best])

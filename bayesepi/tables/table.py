@@ -15,6 +15,7 @@ from bayesepi.tables.days import refuse_dates_as_numbers, warn_of_open_ended_len
 from bayesepi.tables.flags import read_flags
 from bayesepi.tables.names import find_column, match_name
 from bayesepi.tables.provenance import advice_for_missing, noted_for
+from bayesepi.times import whole_if_near
 
 
 def require_frame(data: object) -> pd.DataFrame:
@@ -47,6 +48,7 @@ class Table:
         self.attrition = Attrition("study table", data.attrs, data.columns)
         codes = data.attrs.get("value_codes", {})
         self._value_codes = {name: codes.get(column, {}) for name, column in source.items()}
+        self._source = source
         self._advice = {name: advice_for_missing(data, name) for name in names}
         self._owners = {name: _owners(data, name) for name in names}
         self._tallies: dict[str, Array] = {}
@@ -57,6 +59,10 @@ class Table:
 
     def __getitem__(self, name: str) -> pd.Series:
         return self.columns[name]
+
+    def is_among(self, name: str, others: Iterable[str]) -> bool:
+        """Whether one of the others names the same column, perhaps in another letter case."""
+        return self._source[name] in [self._source[other] for other in others]
 
     def begin(
         self,
@@ -217,7 +223,7 @@ class Table:
         )
         refuse_dates_as_numbers(times, name, remedy)
         warn_of_open_ended_lengths(times, name)
-        return times
+        return whole_if_near(times)
 
     def flags(self, name: str) -> Array:
         """A 0/1, true/false or yes/no column as booleans. Missing counts as false."""
