@@ -1,8 +1,8 @@
 """Time and peak memory of the builders on simulated national registers.
 
-Run `python -m benchmarks.registers [SHARE ...]`. At a share of 1 it samples 10 controls for
-each of 50,000 cases among 5 million people, and finds their last dispensing among 100 million
-Parquet rows. The files take about 1.5 GB of temporary space. Unix only.
+Run `python -m benchmarks.registers [GROUP ...]`, with groups among `parquet`, `episodes`, `csv`
+and `case-series`. Each runs at a tenth of its size and at full size. The files take up to 8 GB of
+temporary space. Unix only.
 """
 
 import multiprocessing
@@ -14,19 +14,21 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
+import pyarrow.csv
 import pyarrow.parquet as pq
 
 import bayesepi as be
 
 PEOPLE, CASES, DISPENSINGS, PER_FILE = 5_000_000, 50_000, 100_000_000, 5_000_000
+SERIES = 1_000_000
 START, DAYS = np.datetime64("2005-01-01"), 15 * 365
 CODES = [f"{group}{n:02}AA{m:02}" for group in "ABCMN" for n in range(1, 11) for m in range(20)]
 
 
-def write_registers(folder, share):
-    rng = np.random.default_rng(1)
-    people, rows = round(PEOPLE * share), round(DISPENSINGS * share)
+def write_cohort(folder, share):
+    rng, people = np.random.default_rng(1), round(PEOPLE * share)
     entry = rng.integers(0, DAYS - 800, people)
     cohort = {
         "person": rng.permutation(people),
@@ -37,17 +39,42 @@ def write_registers(folder, share):
         "event": np.arange(people) < CASES * share,
     }
     pq.write_table(pa.table(cohort), folder / "cohort.parquet")
-    (folder / "dispensings").mkdir()
+
+
+def dispensings(share):
+    """In no order, so that no part of a file can be skipped. Each person has two spells of use."""
+    rng, people, rows = np.random.default_rng(2), round(PEOPLE * share), round(DISPENSINGS * share)
+    spells = rng.integers(0, DAYS, (people, 2))
     for first in range(0, rows, PER_FILE):
         size = min(PER_FILE, rows - first)
-        # In no order, so that no part of a file can be skipped.
-        part = {
-            "person": rng.integers(0, people, size),
-            "date": START + rng.integers(0, DAYS, size),
-            "atc": pa.array(CODES).take(rng.integers(0, len(CODES), size)),
-            "pack_size": rng.choice([30, 100], size),
-        }
-        pq.write_table(pa.table(part), folder / "dispensings" / f"{first}.parquet")
+        person = rng.integers(0, people, size)
+        day = (spells[person, rng.integers(0, 2, size)] + rng.integers(0, 500, size)) % DAYS
+        yield pa.table(
+            {
+                "person": person,
+                "date": START + day,
+                "atc": pa.array(CODES).take(rng.integers(0, len(CODES), size)),
+                "pack_size": rng.choice([30, 100], size),
+            }
+        )
+
+
+def write_parquet(folder, share):
+    write_cohort(folder, share)
+    (folder / "dispensings").mkdir()
+    for number, part in enumerate(dispensings(share)):
+        pq.write_table(part, folder / "dispensings" / f"{number}.parquet")
+
+
+def write_csv(folder, share):
+    """One file, which a column of product names brings to 5 GB."""
+    write_cohort(folder, share)
+    with (folder / "dispensings").open("wb") as file:
+        file.write(b"person,date,atc,pack_size,product\n")
+        for part in dispensings(share):
+            named = part.append_column("product", pa.repeat("Simulated tablet 5mg", len(part)))
+            options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
+            pyarrow.csv.write_csv(named, file, options)
 
 
 def sample(folder):
@@ -66,22 +93,68 @@ def sample(folder):
 
 
 def find_one_group(folder):
-    sets, dispensings = folder / "sample.parquet", folder / "dispensings"
-    return be.find_last_dispensing(sets, dispensings, person="person", drugs=["B01"])
+    sets, register = folder / "sample.parquet", folder / "dispensings"
+    return be.find_last_dispensing(sets, register, person="person", drugs=["B01"])
 
 
 def find_any_drug(folder):
-    sets, dispensings = folder / "sample.parquet", folder / "dispensings"
-    return be.find_last_dispensing(sets, dispensings, person="person")
+    sets, register = folder / "sample.parquet", folder / "dispensings"
+    return be.find_last_dispensing(sets, register, person="person")
+
+
+def twelve_flags(folder):
+    sets, register = folder / "sample.parquet", folder / "dispensings"
+    drugs = {code[:3]: [code[:3]] for code in CODES[:240:20]}
+    return be.add_covariates(sets, person="person", window=365, dispensings=register, drugs=drugs)
+
+
+def episodes(folder):
+    options = {"duration": "pack_size", "grace": 60, "stockpile": True}
+    return be.build_episodes(folder / "dispensings", person="person", **options)
+
+
+def write_case_series(folder, share):
+    """Each case is observed for five years, and has one event and two treatment episodes."""
+    rng, person = np.random.default_rng(3), np.arange(round(SERIES * share))
+    entry = rng.integers(20_000, 25_000, len(person))
+    start = np.repeat(entry, 2) + rng.integers(0, 1826, 2 * len(person))
+    tables = {
+        "people": {"person": person, "entry": entry, "exit": entry + 1825},
+        "events": {"person": person, "date": entry + rng.integers(0, 1826, len(person))},
+        "exposures": {"person": np.repeat(person, 2), "start": start, "end": start + 89},
+    }
+    for name, columns in tables.items():
+        pd.DataFrame(columns).to_parquet(folder / name)
+
+
+def case_series(folder):
+    return be.build_case_series(
+        *(folder / name for name in ("people", "events", "exposures")),
+        person="person",
+        entry="entry",
+        exit="exit",
+        windows={"before": (-30, -1), "on": (0, "end"), "after": ("end+1", "end+30")},
+        age_cuts=range(21_000, 26_001, 1000),
+    )
+
+
+GROUPS = {
+    "parquet": (write_parquet, [sample, find_one_group, find_any_drug, twelve_flags], [0.1, 1]),
+    "episodes": (write_parquet, [episodes], [0.1, 1]),
+    "csv": (write_csv, [sample, find_one_group], [0.1, 1]),
+    "case-series": (write_case_series, [case_series], [0.01, 0.1, 1]),
+}
 
 
 def measure(task, folder):
-    started = time.perf_counter()
+    _ = be.build_case_series, be.find_last_dispensing  # Importing is not part of the work.
+    started, used = time.perf_counter(), time.process_time()
     table = task(folder)
-    seconds = time.perf_counter() - started
+    seconds, cpu = time.perf_counter() - started, time.process_time() - used
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    table.to_parquet(folder / f"{task.__name__}.parquet")
-    return len(table), seconds, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+    if task is sample:
+        table.to_parquet(folder / "sample.parquet")
+    return len(table), seconds, cpu, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
 
 def in_new_process(function, *arguments):
@@ -90,16 +163,18 @@ def in_new_process(function, *arguments):
         return pool.submit(function, *arguments).result()
 
 
-def main(shares):
-    print(f"{'task':<16}{'people':>11}{'dispensings':>13}{'rows out':>10}{'seconds':>9}{'GB':>6}")
-    for share in shares:
-        with tempfile.TemporaryDirectory() as name:
-            in_new_process(write_registers, Path(name), share)
-            for task in (sample, find_one_group, find_any_drug):
-                rows, seconds, peak = in_new_process(measure, task, Path(name))
-                sizes = f"{PEOPLE * share:>11,.0f}{DISPENSINGS * share:>13,.0f}{rows:>10,}"
-                print(f"{task.__name__:<16}{sizes}{seconds:>9.1f}{peak:>6.2f}", flush=True)
+def main(groups):
+    print(f"{'group':<13}{'task':<16}{'share':>6}{'rows out':>12}{'seconds':>9}{'CPU':>8}{'GB':>6}")
+    for group in groups:
+        write, tasks, shares = GROUPS[group]
+        for share in shares:
+            with tempfile.TemporaryDirectory() as name:
+                in_new_process(write, Path(name), share)
+                for task in tasks:
+                    rows, seconds, cpu, peak = in_new_process(measure, task, Path(name))
+                    label = f"{group:<13}{task.__name__:<16}{share:>6}{rows:>12,}"
+                    print(f"{label}{seconds:>9.2f}{cpu:>8.2f}{peak:>6.2f}", flush=True)
 
 
 if __name__ == "__main__":
-    main([float(share) for share in sys.argv[1:]] or [0.1, 1])
+    main(sys.argv[1:] or GROUPS)

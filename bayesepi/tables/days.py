@@ -20,10 +20,13 @@ _NO_DATE = 9999_99_99
 
 def day_numbers(moments: Array) -> Array:
     """The days since 1970 on which the moments fall, with NaN for missing."""
-    ticks_a_day = np.array(["1970-01-02"], dtype=moments.dtype).view(np.int64)[0]
-    days = (moments.view(np.int64) // ticks_a_day).astype(float)
+    days = (moments.view(np.int64) // _ticks_a_day(moments)).astype(float)
     days[np.isnat(moments)] = np.nan
     return days
+
+
+def _ticks_a_day(moments: Array) -> int:
+    return int(np.array(["1970-01-02"], dtype=moments.dtype).view(np.int64)[0])
 
 
 def is_open_ended(times: Array | float, dated: bool) -> Array:
@@ -103,11 +106,12 @@ def local_days(moments: pd.Series, name: str, time_zone: str | None, remedy: str
     own_zone = moments.dt.tz
     clock_times = (moments if own_zone is None else moments.dt.tz_localize(None)).to_numpy()
     days = day_numbers(clock_times)
-    hours = (clock_times - clock_times.astype("datetime64[D]")) / np.timedelta64(1, "h")
-    if not (hours > 0).any():
+    ticks, a_day = clock_times.view(np.int64), _ticks_a_day(clock_times)
+    timed = ticks > days * a_day
+    if not timed.any():
         return days
     if time_zone is None:
-        _warn_of_midnight_in_utc(hours[hours >= 0], name, own_zone, remedy)
+        _warn_of_midnight_in_utc(ticks[timed] % a_day / (a_day // 24), name, own_zone, remedy)
         return days
     # A date centuries away has no offset to apply.
     moved = ~is_open_ended(days, dated=True) & (days > -100_000)
@@ -120,12 +124,11 @@ def _warn_of_midnight_in_utc(hours: Array, name: str, zone: object, remedy: str)
     """East of Greenwich, midnight stored as UTC is a fixed hour of the evening before."""
     if zone is not None and str(zone) not in ("UTC", "Etc/UTC", "UTC+00:00", "GMT"):
         return
-    timed = hours[hours > 0]
-    usual = np.median(timed)
-    evening = timed >= (20 if zone is None else 13)
-    fixed = ((timed % 1 == 0) | (timed == 18.5)) & (np.abs(timed - usual) <= 1)
+    usual = np.median(hours)
+    evening = hours >= (20 if zone is None else 13)
+    fixed = ((hours % 1 == 0) | (hours == 18.5)) & (np.abs(hours - usual) <= 1)
     if (evening & fixed).mean() >= 0.9:
-        hour = timed[evening & fixed][0]
+        hour = hours[evening & fixed][0]
         warn(
             f"The times in `{name}` fall at a fixed hour, such as {int(hour):02}:"
             f"{int(hour % 1 * 60):02}, which looks like local midnight stored as UTC. Each date "

@@ -109,22 +109,24 @@ class Table:
     def keep(self, rows: Array, step: str) -> None:
         if rows.all():
             return
-        vars(self).update(vars(self.subset(rows)))
+        self.narrow_to(rows)
         self.record(step)
 
     def subset(self, rows: Array) -> "Table":
         """Some rows, by mask or by position, with no entry in the attrition."""
         part = copy.copy(self)
+        part.narrow_to(rows)
+        return part
+
+    def narrow_to(self, rows: Array) -> None:
         places = np.flatnonzero(rows) if rows.dtype == bool else rows
-        part.index = self.index[places]
-        part.columns = {
+        self.index = self.index[places]
+        self.columns = {
             name: values.take(places).reset_index(drop=True)
             for name, values in self.columns.items()
         }
-        part._tallies = {kind: values[places] for kind, values in self._tallies.items()}
-        part._owners = {}
-        part._ids = {}
-        return part
+        self._tallies = {kind: values[places] for kind, values in self._tallies.items()}
+        self._owners, self._ids = {}, {}
 
     def frame(self) -> pd.DataFrame:
         frame = pd.DataFrame(self.columns)

@@ -85,7 +85,7 @@ DESIGNS = {
         be.PriorEventRateRatio, "ill ~ x", **PERIODS
     )(table.assign(x=table["pair"] % 2), name),
     "LatentExposure": lambda table, name=str: be.LatentExposure(
-        name("ill ~ x"), table, days_since=name("date"), window=75
+        name("ill ~ x"), table, days_since=name("date"), window=95
     ),
     "WaitingTime": waiting_time,
 }
@@ -105,7 +105,7 @@ def outcome(made):
 @pytest.mark.parametrize("name", ENTRY_POINTS)
 def test_dates_written_as_numbers_are_refused(name, pattern):
     table = written(study(), lambda days: as_dates(days).dt.strftime(pattern).astype(int))
-    with pytest.raises(be.DataError, match="look like dates.*date_format"):
+    with pytest.raises(be.DataError, match=r"look like dates.*date_format"):
         ENTRY_POINTS[name](table)
 
 
@@ -134,7 +134,7 @@ def test_the_letter_case_of_column_names_does_not_matter(name):
     ],
 )
 def test_another_letter_case_does_not_give_a_column_two_roles(make):
-    with pytest.raises(be.ModelError, match="cannot also be|neither can be|Remove"):
+    with pytest.raises(be.ModelError, match=r"cannot also be|neither can be|Remove"):
         make(study())
 
 
@@ -212,7 +212,10 @@ def test_a_record_lost_in_a_merge_is_reported():
         be.LatentExposure("case ~ smoker", table, days_since="DAYS_SINCE")
     with pytest.warns(be.StudyWarning) as caught:
         model = be.LatentExposure("case ~ male", merged, days_since="days_since")
-    assert ["stops abruptly at 89" in str(caught[0].message), "lost" in str(caught[1].message)] == [1, 1]
+    assert ["stops abruptly at 89" in str(caught[0].message), "lost" in str(caught[1].message)] == [
+        1,
+        1,
+    ]
     assert model.attrition["step"][0] == "Their record was lost"
     merged.attrs = table.attrs
     with warnings.catch_warnings():
