@@ -110,8 +110,27 @@ def write_csv(folder, **tables):
         table.to_csv(Path(folder) / f"{name}.csv", index=False, lineterminator="\n")
 
 
+def diagnosis_register(cohort, seed):
+    """The cohort's bleedings, among other diagnoses that have no effect on them."""
+    rng = np.random.default_rng(seed)
+    bled = cohort.dropna(subset="bleeding")
+    codes = rng.choice(["K25.0", "K26.4", "K92.2"], len(bled))
+    bleedings = pd.DataFrame(
+        {"person": bled["person"], "date": bled["bleeding"], "diagnosis": codes}
+    )
+    ill = cohort.sample(2000, replace=True, random_state=rng)
+    days = np.floor(rng.random(len(ill)) * (ill["exit"] - ill["entry"]).dt.days)
+    others = pd.DataFrame(
+        {"person": ill["person"], "date": ill["entry"] + pd.to_timedelta(days, "D")}
+    )
+    others["diagnosis"] = rng.choice(["E10.9", "E11.9", "I10", "I50.1", "K25.7"], len(ill))
+    return pd.concat([bleedings, others]).sort_values(["person", "date", "diagnosis"])
+
+
 def example_registers():
-    return dict(zip(("cohort", "dispensings"), drug_registers(3500, seed=1), strict=True))
+    cohort, dispensings = drug_registers(3500, seed=1)
+    diagnoses = diagnosis_register(cohort, seed=1)
+    return {"cohort": cohort, "dispensings": dispensings, "diagnoses": diagnoses}
 
 
 if __name__ == "__main__":

@@ -64,8 +64,36 @@ def test_one_spec_goes_from_registers_to_a_matched_latent_exposure_report(tmp_pa
 
 def test_the_example_files_are_those_of_the_simulator(tmp_path):
     simulated.write_csv(tmp_path, **simulated.example_registers())
-    for name in ("cohort.csv", "dispensings.csv"):
+    for name in ("cohort.csv", "dispensings.csv", "diagnoses.csv"):
         assert (tmp_path / name).read_text() == (EXAMPLE / name).read_text()
+
+
+def test_one_spec_goes_from_registers_to_a_time_varying_cox_model(tmp_path):
+    cohort, dispensings = simulated.transient_registers(30_000, seed=1, frail_ratio=1)
+    falls = cohort.dropna().assign(diagnosis="W19").rename(columns={"fall": "date"})
+    simulated.write_csv(tmp_path, cohort=cohort, dispensings=dispensings, falls=falls)
+    followed = 'person = "person"\nentry = "entry"\nexit = "exit"'
+    spec = f"""
+    design = "cox"
+    formula = "event ~ exposed"
+    time = "stop"
+    start = "start"
+    [[build]]
+    step = "find-first-event"
+    events = "falls.csv"
+    diagnoses = {{ codes = ["W00-W19"] }}
+    {followed}
+    [[build]]
+    step = "build-episodes"
+    dispensings = ["disp*.csv"]
+    person = "person"
+    duration = 14
+    [[build]]
+    step = "split-follow-up"
+    event = "event_date"
+    {followed}
+    """
+    assert_recovers(run_text(tmp_path, spec).loc["exposed"], 3, most_error=0.1)
 
 
 def test_a_fixed_window_recovers_the_effect(tmp_path):

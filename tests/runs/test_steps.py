@@ -62,3 +62,31 @@ def test_the_attrition_runs_through_all_steps(run):
 def test_a_faulty_step_is_refused(run, step, options, message):
     with pytest.raises((be.DataError, be.ModelError), match=message):
         run(SAMPLE, step, **options)
+
+
+def test_code_lists_covariates_and_a_case_series_are_steps(tmp_path):
+    files = {
+        "people": "id,entry,exit\n1,1,100\n2,1,100\n",
+        "events": "id,date,diagnosis\n1,45,K25\n2,0,E11\n2,70,K26\n",
+        "drugs": "id,date,atc\n1,40,11\n2,10,1177\n",
+        "list": "product\n11\n",
+    }
+    for name, text in files.items():
+        (tmp_path / f"{name}.csv").write_text(text)
+    flags = {"step": "add-covariates", "events": "events.csv", "index_date": "entry", "window": 9}
+    episodes = {"step": "build-episodes", "dispensings": "drugs.csv", "duration": 10}
+    series = {"step": "build-case-series", "events": "events.csv", "entry": "entry", "exit": "exit"}
+    steps = [
+        flags | {"diagnoses": {"diabetes": {"codes": ["E11"], "match": "exact"}}},
+        episodes | {"drugs": {"file": "list.csv"}},
+        series | {"windows": {"on": [0, "end"]}},
+    ]
+    steps = [step | {"person": "id"} for step in steps]
+    table = run_steps(tmp_path / "people.csv", steps, tmp_path, {})
+    assert table["days"].tolist() == [39, 10, 51, 100]
+    assert table["diabetes"].tolist() == [0, 0, 0, 1]
+    assert "episodes" in [step["table"] for step in table.attrs["attrition"]]
+    with pytest.raises(be.ModelError, match="never used"):
+        run_steps(tmp_path / "people.csv", steps[:2], tmp_path, {})
+    with pytest.raises(be.ModelError, match="Add `exposures`"):
+        run_steps(tmp_path / "people.csv", steps[2:], tmp_path, {})
