@@ -10,12 +10,14 @@ from bayesepi.errors import ModelError, count_of, listing, warn
 from bayesepi.registers.checks import Missing, refuse_rows, require_free
 from bayesepi.registers.clock import Clock, whole_days
 from bayesepi.registers.cohort import Cohort
+from bayesepi.registers.coverage import warn_of_holes
 from bayesepi.registers.delivery import Source
 from bayesepi.registers.docstrings import shared_arguments
 from bayesepi.registers.event_timing import events_before_exit, events_since_exposure
 from bayesepi.registers.linked import LinkedTable
 from bayesepi.registers.opening import open_table
 from bayesepi.registers.risk_windows import RiskWindows, Windows
+from bayesepi.registers.stretches import Calendar
 from bayesepi.registers.tables import with_columns
 from bayesepi.registers.time_groups import TimeGroups, age_groups, seasons
 from bayesepi.registers.timeline import Timeline
@@ -188,6 +190,9 @@ def _find_cases(
     order = np.lexsort((days[kept], linked.persons[kept]))
     persons, days = linked.persons[kept][order], days[kept][order]
     cohort.restrict(np.isin(cohort.persons, persons), "With an event during observation")
+    if cohort.clock.dated and len(days):
+        calendar = Calendar(*np.unique(days, return_counts=True), dated=True, step=1)
+        warn_of_holes(calendar, cohort.clock, "events", None)
     if repeats := int(((np.diff(persons) == 0) & (np.diff(days) == 0)).sum()):
         warn(
             f"In {count_of(repeats, 'row')} of the events, the person already has one on that day. "

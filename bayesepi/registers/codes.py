@@ -118,8 +118,12 @@ def as_codes(given: CodeList, option: str) -> Codes:
 
 
 def _checked(given: Any, option: str, needed: bool) -> tuple[Code, ...]:
+    if isinstance(given, Mapping):
+        raise ModelError(
+            f"`{option}` must list codes here. For several named lists at once, use add_covariates."
+        )
     codes: list[Code] = []
-    for code in [given] if isinstance(given, Mapping) else as_list(given):
+    for code in as_list(given):
         if isinstance(code, str) and code.strip(" .*"):
             codes.append(str(code).strip())
         elif isinstance(code, numbers.Integral) and not isinstance(code, bool):

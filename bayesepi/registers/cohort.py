@@ -231,4 +231,4 @@ def _could_be_times(values: pd.Series, clock: Clock) -> bool:
     if clock.dated:
         return bool(np.abs(numbers).min() > 100)
     digits = np.isin(numbers, range(10)).all() and not values.isna().any()
-    return not digits and np.isin(numbers, [0, 1, 2]).mean() <= 0.5
+    return bool(not digits and np.isin(numbers, [0, 1, 2]).mean() <= 0.5)

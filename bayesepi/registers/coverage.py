@@ -1,10 +1,13 @@
 """Checks of a register's whole calendar. Where it has a hole, having no record means nothing."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from bayesepi.errors import count_of, listing, warn
 from bayesepi.registers.clock import Clock
 from bayesepi.registers.database import Database
+from bayesepi.registers.spans import Spans
 from bayesepi.registers.stretches import Calendar, Stretch
 
 _SAMPLE = 2_000_000  # rows in which to look for repeats
@@ -42,7 +45,7 @@ class Coverage:
         step = float(2 ** np.floor(np.log2(width / 4000))) if width else 2.0**-20
         return max(step, 1.0) if (times % 1 == 0).all() else step
 
-    def check(self, after: np.ndarray | None, until: np.ndarray | None, identified: bool) -> None:
+    def check(self, spans: Spans | None, identified: bool) -> None:
         """Warn of faults, and of holes that the spans touch. No spans: all time is used.
 
         `identified` says that the key tells any two true records apart.
@@ -51,9 +54,9 @@ class Coverage:
             return
         self._warn_of_strays(calendar)
         self._warn_of_repeats(identified)
-        if after is not None and until is not None:
-            self._warn_of_ends(calendar, after, until)
-        self._warn_of_holes(calendar, after, until)
+        if spans is not None:
+            self._warn_of_ends(calendar, spans.after, spans.until)
+        warn_of_holes(calendar, self.clock, self.role, spans, self._has_more)
 
     def _period(self, first: float, last: float) -> str:
         return f"from {self.clock.show(first)} to {self.clock.show(last)}"
@@ -77,41 +80,10 @@ class Coverage:
         if self.size > 50 and outside.any():
             warn(
                 f"The {self.role} run {self._period(first, last)}, but the time searched goes "
-                f"beyond that for {count_of(outside.sum(), 'row')}, and counts as having none. If "
-                "the register does not cover that time, limit the study to the time that it does."
+                f"beyond that for {count_of(int(outside.sum()), 'row')}, and counts as having "
+                "none. If the register does not cover that time, limit the study to the time that "
+                "it does."
             )
-
-    def _warn_of_holes(
-        self, calendar: Calendar, after: np.ndarray | None, until: np.ndarray | None
-    ) -> None:
-        touched = 0
-        for stretch, expected in calendar.thin_stretches():
-            reach = ""
-            if after is not None and until is not None:
-                rows = int(((after < stretch.end - self.step) & (until >= stretch.first)).sum())
-                if not rows:
-                    continue
-                reach = f" The time searched touches that stretch for {count_of(rows, 'row')}."
-            if (touched := touched + 1) > _MOST_NAMED:
-                return
-            if all(self._has_more(side, stretch) for side in calendar.neighbours(stretch)):
-                found = int(calendar.count(*stretch))
-                period = self._period(stretch.first, stretch.end - self.step)
-                warn(
-                    f"The {self.role} have {f'only {found:,}' if found else 'no'} rows {period}"
-                    f"{self._whole_years(stretch)}, "
-                    f"where the times around it suggest {expected:,.0f} or more.{reach} Records "
-                    "that are missing count as none. Check that every file was delivered and "
-                    "read, or leave that time out of the study."
-                )
-
-    def _whole_years(self, stretch: Stretch) -> str:
-        if not self.clock.dated:
-            return ""
-        edges = np.array([stretch.first - 32, stretch.end + 31]).astype("datetime64[D]")
-        first, end = edges.astype("datetime64[Y]").astype("int64") + 1970
-        years = range(first + 1, end)
-        return f" (the year{'s' * (len(years) > 1)} {listing(years, quote='')})" if years else ""
 
     def _has_more(self, side: Stretch, stretch: Stretch) -> bool:
         """Whether many people account for the difference, and not a few with many records each."""
@@ -159,3 +131,39 @@ class Coverage:
                 "that period had been delivered twice. Counts and amounts are then too high. "
                 "Remove the repeated file or rows."
             )
+
+
+def warn_of_holes(
+    calendar: Calendar,
+    clock: Clock,
+    role: str,
+    spans: Spans | None,
+    has_more: Callable[[Stretch, Stretch], bool] = lambda side, stretch: True,
+) -> None:
+    """`has_more` confirms a difference in rows, where one person may have many."""
+    touched = 0
+    for stretch, expected in calendar.thin_stretches():
+        last, reach = stretch.end - calendar.step, ""
+        if spans is not None:
+            if not (rows := int(((spans.after < last) & (spans.until >= stretch.first)).sum())):
+                continue
+            reach = f" The time searched touches that stretch for {count_of(rows, 'row')}."
+        if (touched := touched + 1) > _MOST_NAMED:
+            return
+        if all(has_more(side, stretch) for side in calendar.neighbours(stretch)):
+            found = int(calendar.count(*stretch))
+            years = _whole_years(stretch) if clock.dated else ""
+            warn(
+                f"The {role} have {f'only {found:,}' if found else 'no'} rows from "
+                f"{clock.show(stretch.first)} to {clock.show(last)}{years}, where the times around "
+                f"it suggest {expected:,.0f} or more.{reach} Records that are missing count as "
+                "none. Check that every file was delivered and read, or leave that time out of "
+                "the study."
+            )
+
+
+def _whole_years(stretch: Stretch) -> str:
+    edges = np.array([stretch.first - 32, stretch.end + 31]).astype("datetime64[D]")
+    first, end = edges.astype("datetime64[Y]").astype("int64") + 1970
+    years = range(first + 1, end)
+    return f" (the year{'s' * (len(years) > 1)} {listing(years, quote='')})" if years else ""

@@ -16,7 +16,7 @@ from bayesepi.io.reading.formats import damaged
 from bayesepi.progress import progress_bar
 
 _SETTINGS = {
-    "memory_limit": "1GB",
+    "memory_limit": "800MB",
     "preserve_insertion_order": False,
     "max_expression_depth": 100_000,  # A register may be a union of thousands of files.
     # Register data live on machines with no network, and must never cause a download.

@@ -5,7 +5,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 from urllib.parse import unquote
 
 import pandas as pd
@@ -43,7 +43,7 @@ class Delivery:
 
 
 def list_files(source: object, role: str) -> list[DataFile]:
-    places = list(source) if isinstance(source, list | tuple) else [source]
+    places: list[Any] = list(source) if isinstance(source, list | tuple) else [source]
     for place in places:
         if not isinstance(place, str | os.PathLike):
             raise ModelError(

@@ -127,18 +127,22 @@ def _join(rows: pa.Table, date: str, grace: float, stockpile: bool) -> pa.Table:
     end = np.maximum.accumulate(reach + lift) - lift + since - 1
     firsts = np.flatnonzero(new_person | np.append(True, start[1:] - end[:-1] - 1 > grace))
     counts = np.diff(firsts, append=len(start))
-    columns = [ids.take(firsts), start[firsts], end[firsts + counts - 1], counts]
-    return pa.table(columns, ["person", "start", "end", "dispensings"])
+    # Narrow while the search holds its memory. `_as_frame` widens them.
+    narrow = "int32" if np.abs(end).max() < 2**30 else "int64"
+    numbers = [
+        values.astype(narrow) for values in (start[firsts], end[firsts + counts - 1], counts)
+    ]
+    return pa.table([ids.take(firsts), *numbers], ["person", "start", "end", "dispensings"])
 
 
 def _as_frame(parts: list[pa.Table], person: str, clock: Clock) -> pd.DataFrame:
     """Column by column, so that the episodes are never held twice."""
-    table, columns = pa.concat_tables(parts), {}
+    table = pa.concat_tables(parts, promote_options="permissive")
     parts.clear()
-    for name in table.column_names:
-        values, table = table[name].to_pandas(), table.drop_columns([name])
-        dated = name in ("start", "end")
-        columns[person if name == "person" else name] = (
-            clock.write(values.to_numpy()) if dated else values
-        )
+    columns = {person: table["person"].to_pandas()}
+    for name in table.column_names[1:]:
+        table = table.drop_columns(table.column_names[:1])
+        pa.default_memory_pool().release_unused()
+        values = table[name].to_numpy().astype("int64")
+        columns[name] = values if name == "dispensings" else clock.write(values)
     return pd.DataFrame(columns, copy=False)

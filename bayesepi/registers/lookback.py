@@ -14,8 +14,9 @@ from bayesepi.registers.clock import Clock
 from bayesepi.registers.delivery import Source
 from bayesepi.registers.opening import open_table
 from bayesepi.registers.people import is_blank
-from bayesepi.registers.register import Register, Spans
+from bayesepi.registers.register import Register
 from bayesepi.registers.selection import Selection
+from bayesepi.registers.spans import Spans
 from bayesepi.tables.attrition import Attrition
 from bayesepi.tables.names import match_name
 from bayesepi.times import is_before

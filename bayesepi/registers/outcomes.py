@@ -13,8 +13,9 @@ from bayesepi.registers.cohort import Cohort
 from bayesepi.registers.delivery import Source
 from bayesepi.registers.docstrings import shared_arguments
 from bayesepi.registers.opening import open_table
-from bayesepi.registers.register import Register, Spans
+from bayesepi.registers.register import Register
 from bayesepi.registers.selection import Selection
+from bayesepi.registers.spans import Spans
 from bayesepi.times import is_before
 
 

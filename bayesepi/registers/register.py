@@ -1,7 +1,6 @@
 """A register of dated records, such as dispensings, searched by person and span of time."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -14,9 +13,10 @@ from bayesepi.registers.clock import Clock
 from bayesepi.registers.codes import Code, Codes
 from bayesepi.registers.coverage import Coverage
 from bayesepi.registers.database import Database
-from bayesepi.registers.linkage import check_linkage
+from bayesepi.registers.linkage import check_linkage, warn_of_two_spellings
 from bayesepi.registers.matching import Matcher
 from bayesepi.registers.reversals import cancel_reversals, only_means_unknown
+from bayesepi.registers.spans import Spans
 from bayesepi.registers.tables import SourceTable
 from bayesepi.registers.views import Layout, create_view
 from bayesepi.tables.attrition import Attrition
@@ -28,15 +28,6 @@ _IN_SPANS = """
     JOIN spans
     ON chosen.person = spans.person AND chosen.time > spans.after AND chosen.time <= spans.until
 """
-
-
-@dataclass
-class Spans:
-    """For each row, whose records are wanted: those with after < time <= until."""
-
-    ids: pa.Array
-    after: np.ndarray
-    until: np.ndarray
 
 
 class Register:
@@ -78,6 +69,10 @@ class Register:
         if self.people is not None:
             self._link(self.people, attrition)
             conditions.append("person IN (FROM people)")
+        elif self.text_ids:
+            query = "SELECT DISTINCT person FROM records WHERE person NOTNULL ORDER BY person"
+            held = self.database.fetch(query, "Comparing ids")[0].combine_chunks()
+            warn_of_two_spellings(held, self.table.role, self.layout.person)
         if lists:
             chosen = self._with_codes(lists, missing, attrition)
             conditions.append("code IN (SELECT code FROM entries)")
@@ -126,7 +121,8 @@ class Register:
         refuse_missing({str(self.layout.code): blanks}, missing, self.table.role)
         if blanks:
             attrition.record("With a code", rows=known["rows"].sum())
-        stored, entries, pairs = known["code"].tolist(), [], []
+        entries: list[tuple[str, Code]] = []
+        stored, pairs = known["code"].tolist(), []
         for number, (name, codes) in enumerate(lists.items()):
             found = Matcher(codes, stored, self._numeric_codes).matches()
             for code, places in found.items():
@@ -219,7 +215,7 @@ class Register:
         key = ", ".join(["person", "time", "code", "amount", *self._quantities])
         coverage = Coverage(self.database, self.clock, self.table.role, self.table.size, key)
         identified = self.layout.code is not None or len(self.table.names) == 2
-        coverage.check(*((None, None) if spans is None else (spans.after, spans.until)), identified)
+        coverage.check(spans, identified)
 
     def note_codes(self, frame: pd.DataFrame) -> None:
         if self.matched:

@@ -12,6 +12,7 @@ from bayesepi.registers.parts import Part
 from bayesepi.registers.people import is_text, read_ids
 from bayesepi.tables.attrition import Attrition
 from bayesepi.tables.names import find_column, match_name
+from bayesepi.tables.provenance import looks_built
 
 
 class SourceTable:
@@ -91,7 +92,8 @@ class SourceTable:
 
     def attrition(self, table: str) -> Attrition:
         """A record that carries on from the one that this table came with."""
-        return Attrition(table, self.attrs, self.names)
+        frame = getattr(self.parts[0], "frame", pd.DataFrame(columns=self.names))
+        return Attrition(table, self.attrs, looks_built(frame))
 
 
 def require_name(wanted: object, option: str) -> None:
@@ -115,7 +117,7 @@ def _joined(pieces: Sequence[pd.Series], renumber: bool = True) -> pd.Series:
         pieces = [piece if piece.notna().any() else piece.astype(kinds[0]) for piece in pieces]
     if kind is not None:
         pieces = [piece.astype(object).astype(kind) for piece in pieces]
-    return pd.concat(pieces, ignore_index=renumber).rename(pieces[0].name)
+    return pd.concat(pieces, ignore_index=renumber).rename(str(pieces[0].name))
 
 
 def with_columns(rows: pd.DataFrame, new: Mapping[str, Any]) -> pd.DataFrame:

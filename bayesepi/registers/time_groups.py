@@ -28,7 +28,7 @@ class TimeGroups:
     groups: np.ndarray
     labels: list[str]
 
-    def of(self, intervals: Intervals) -> pd.Categorical:
+    def of(self, intervals: Intervals) -> "pd.Categorical[str]":
         days = intervals.first + self.shifts[intervals.periods]
         codes = self.groups[np.searchsorted(self.bounds, days, "right")]
         return pd.Categorical.from_codes(codes, pd.Index(self.labels))

@@ -1,38 +1,20 @@
-"""A register as the view `records`: person, time, code, amount, quantity_0..., label and row.
+"""A register as the view `records`: person, time, code, amount, quantity_0..., label and row."""
 
-Files' columns are named by their position, so a user's column names never reach this SQL.
-"""
-
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
-import numpy as np
-import pandas as pd
 import pyarrow as pa
 
-from bayesepi.errors import DataError
-from bayesepi.io.reading.options import for_column
 from bayesepi.registers.clock import Clock
-from bayesepi.registers.database import Database, literal, path_literal
+from bayesepi.registers.database import Database
+from bayesepi.registers.disk_view import DiskView
 from bayesepi.registers.linkage import require_same_kind
+from bayesepi.registers.memory_view import MemoryView
 from bayesepi.registers.parquet import ParquetPart
-from bayesepi.registers.parts import Part
 from bayesepi.registers.people import (
-    ROUNDED_ID,
     is_text,
-    read_ids,
-    refuse_rounded_ids,
-    require_exact_floats,
 )
-from bayesepi.registers.staging import StagedPart
 from bayesepi.registers.tables import SourceTable
-from bayesepi.tables.days import holds_numbers
-from bayesepi.tables.names import match_name
-
-_HALF_HOUR = 1_800_000_000  # microseconds
-_ISO_MOMENT = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d[\d:.]*(Z|[+-][\d:]+)?$"
 
 
 @dataclass
@@ -58,13 +40,13 @@ def create_view(
     """Returns whether the ids are text, and whether any codes are stored as numbers."""
     as_text = ids is not None and is_text(ids.type)
     views = [
-        _OnDisk(database, part) if isinstance(part, ParquetPart) else _InMemory(database, part)
+        DiskView(database, part) if isinstance(part, ParquetPart) else MemoryView(database, part)
         for part in table.parts
     ]
     people = [view.person(view.own(layout.person), as_text) for view in views]
     kinds = {text for _, text in people}
     if ids is not None and len(kinds) == 1:
-        require_same_kind(ids, *kinds, table, layout.person)
+        require_same_kind(ids, True in kinds, table, layout.person)
     text_ids = as_text or True in kinds
     selects = []
     for view, (person, _), offset in zip(views, people, table.offsets, strict=False):
@@ -83,214 +65,3 @@ def create_view(
         selects.append(f"SELECT {listed} FROM {view.source()}")
     database.execute(f"CREATE VIEW records AS {' UNION ALL '.join(selects)}")
     return text_ids, any(view.own(layout.code) in view.numeric for view in views)
-
-
-class _View:
-    """Gives the SQL for each of a part's columns, and then the `source` that it refers to."""
-
-    def __init__(self, database: Database, part: Part) -> None:
-        self.database, self.part = database, part
-        #: The code columns that proved to hold numbers.
-        self.numeric: set[str] = set()
-
-    def own(self, name: str | None) -> Any:
-        return None if name is None else match_name(name, self.part.names)
-
-
-class _InMemory(_View):
-    def __init__(self, database: Database, part: Part) -> None:
-        super().__init__(database, part)
-        self.columns: dict[str, pa.Array] = {}
-
-    def _add(self, values: pa.Array | np.ndarray) -> str:
-        name = f"c{len(self.columns)}"
-        self.columns[name] = pa.array(values, from_pandas=True)
-        return name
-
-    def person(self, name: str, as_text: bool) -> tuple[str, bool]:
-        ids = read_ids(self.part.ids(name, as_text))
-        return self._add(ids), is_text(ids.type)
-
-    def time(self, name: str, clock: Clock) -> str:
-        values = self.part.column(name)
-        with self.part.reading():
-            return self._add(clock.read(values))
-
-    def code(self, name: str | None) -> str:
-        if name is None:
-            return "NULL::VARCHAR"
-        codes, levels = pd.factorize(self.part.stored(name))
-        words = [_as_code(level) for level in levels]
-        if holds_numbers(pd.Series(list(levels))):
-            self.numeric.add(name)
-        return self._add(pa.array(words, pa.large_string()).take(pa.array(codes, mask=codes < 0)))
-
-    def amount(self, name: str) -> str:
-        return self._add(_amounts(self.part.column(name)))
-
-    def quantity(self, name: str | None) -> str:
-        if name is None:
-            return "NULL::DOUBLE"
-        with suppress(DataError):
-            return self.amount(name)
-        return _lenient(self.code(name))
-
-    def row(self) -> str:
-        return self._add(np.arange(self.part.size))
-
-    def source(self) -> str:
-        self.database.store(name := self.database.new_name(), pa.table(self.columns))
-        return name
-
-
-class _OnDisk(_View):
-    part: ParquetPart
-
-    def __init__(self, database: Database, part: ParquetPart) -> None:
-        super().__init__(database, part)
-        files = ", ".join(path_literal(file.path) for file in part.files)
-        places = ", ".join(f"c{place}" for place in range(len(part.schema)))
-        self.files = f"read_parquet([{files}], hive_partitioning = false) AS files({places})"
-        self.joins = ""
-
-    def _column(self, name: str) -> str:
-        if name in self.part.partitions:
-            return _by_file(self.part.partitions[name].to_pylist())
-        return f"c{self.part.schema.names.index(self.part.fields[name])}"
-
-    def _one(self, sql: str, label: str) -> Any:
-        return self.database.fetch(f"SELECT {sql} FROM {self.files}", label)[0][0].as_py()
-
-    def person(self, name: str, as_text: bool) -> tuple[str, bool]:
-        column, kind = self._column(name), self.part.kind(name)
-        if isinstance(self.part, StagedPart) and is_text(kind):
-            return self._written_person(self.part, name, as_text)
-        if is_text(kind):
-            return f"nullif(trim({column}, ' '), '')", True
-        if pa.types.is_floating(kind):
-            largest, uneven = self._one(
-                f"[max(abs({_real(column)})), max({_real(column)} % 1)]", "Checking ids"
-            )
-            require_exact_floats(name, kind, largest or 0)
-            if not uneven:
-                return f"CAST({_real(column)} AS BIGINT)", False
-        elif _is_number(kind):
-            return f"CAST({column} AS HUGEINT)" if pa.types.is_decimal(kind) else column, False
-        raise DataError(f"The ids in `{name}` must be whole numbers or text.")
-
-    def _written_person(self, part: StagedPart, name: str, as_text: bool) -> tuple[str, bool]:
-        column = self._column(name)
-        digits = f"CASE WHEN suffix({column}, '.0') THEN {column}[:-3] ELSE {column} END"
-        number = f"TRY_CAST({digits} AS BIGINT)"
-        odd = f"CAST({number} AS VARCHAR) IS DISTINCT FROM {digits}"
-        rounded = f"contains({column}, '+') AND regexp_full_match({column}, '{ROUNDED_ID}')"
-        any_odd, example = self._one(
-            f"[min({column}) FILTER ({odd}), min({column}) FILTER ({rounded})]", "Checking ids"
-        )
-        refuse_rounded_ids(pd.Series([example or ""], name=name))
-        stated = for_column(part.options.column_types, name, part.names)
-        return (column, True) if any_odd or as_text or stated == "text" else (number, False)
-
-    def time(self, name: str, clock: Clock) -> str:
-        column, kind = self._column(name), self.part.kind(name)
-        if pa.types.is_date(kind):
-            clock.expect(name, dated=True)
-            return f"CAST({column} - DATE '1970-01-01' AS DOUBLE)"
-        if _is_number(kind) and clock.date_format is None and not self.part.may_be_dates(name):
-            query = f"SELECT {_real(column)} FROM {self.files} WHERE {_real(column)} NOTNULL"
-            clock.read(self.database.fetch(f"{query} LIMIT 10000")[0].to_pandas().rename(name))
-            return _real(column)
-        # Anything else is read by the same rules as in a DataFrame, one distinct value at a time.
-        # The half hour says enough of a moment to find its day in any zone.
-        if pa.types.is_timestamp(kind):
-            column = f"epoch_us({column})"
-            column = f"{column} - ({column} % {_HALF_HOUR} + {_HALF_HOUR}) % {_HALF_HOUR}"
-        elif is_text(kind):
-            column = (
-                f"CASE WHEN strlen({column}) > 15 AND regexp_matches({column}, '{_ISO_MOMENT}') "
-                f"THEN {column}[:14] || if({column}[15] < '3', '00', '30') ELSE {column} END"
-            )
-
-        def days(written: pa.ChunkedArray) -> np.ndarray:
-            if pa.types.is_timestamp(kind):
-                written = written.cast(pa.timestamp("us", kind.tz))
-            return clock.read(self.part.interpreted(written, name), lambda _: "the register")
-
-        return self._looked_up(column, days, "Reading dates")
-
-    def _looked_up(
-        self, column: str, read: Callable[[pa.ChunkedArray], np.ndarray], label: str
-    ) -> str:
-        written = self.database.fetch(f"SELECT DISTINCT {column} FROM {self.files}", label)[0]
-        with self.part.reading():
-            values = pa.array(read(written), from_pandas=True)
-        name = self.database.new_name()
-        self.database.store(name, pa.table({"written": written, "value": values}))
-        self.joins += f" LEFT JOIN {name} ON {column} = {name}.written"
-        return f"{name}.value"
-
-    def code(self, name: str | None) -> str:
-        if name is None:
-            return "NULL::VARCHAR"
-        column, kind = self._column(name), self.part.kind(name)
-        if labels := self.part.attrs.get("value_codes", {}).get(name):
-            cases = (f"WHEN {literal(k)} THEN {literal(_as_code(v))}" for k, v in labels.items())
-            return f"CASE CAST({column} AS VARCHAR) {' '.join(cases)} ELSE {column} END"
-        if _is_number(kind):
-            self.numeric.add(name)
-        if pa.types.is_floating(kind):
-            return f"nullif(regexp_replace(CAST({column} AS VARCHAR), '\\.0$', ''), 'nan')"
-        return f"CAST({column} AS VARCHAR)"
-
-    def amount(self, name: str) -> str:
-        if _is_number(self.part.kind(name)):
-            return _real(self._column(name))
-        return self._looked_up(
-            self._column(name),
-            lambda written: _amounts(self.part.interpreted(written, name)),
-            "Reading amounts",
-        )
-
-    def quantity(self, name: str | None) -> str:
-        if name is None:
-            return "NULL::DOUBLE"
-        column = self._column(name)
-        return _real(column) if _is_number(self.part.kind(name)) else _lenient(column)
-
-    def row(self) -> str:
-        return f"{_by_file(self.part.offsets.tolist())} + file_row_number"
-
-    def source(self) -> str:
-        return self.files + self.joins
-
-
-def _by_file(values: Sequence[str | int | None]) -> str:
-    return f"[{', '.join(map(literal, values))}][CAST(file_index AS BIGINT) + 1]"
-
-
-def _as_code(value: object) -> str:
-    return str(value) if isinstance(value, str) else str(value).removesuffix(".0")
-
-
-def _is_number(kind: pa.DataType) -> bool:
-    return bool(
-        pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
-    )
-
-
-def _real(column: str) -> str:
-    return f"nullif(CAST({column} AS DOUBLE), 'NaN'::DOUBLE)"
-
-
-def _lenient(column: str) -> str:
-    text = f"replace(replace(CAST({column} AS VARCHAR), ',', '.'), '−', '-')"
-    return f"nullif(TRY_CAST({text} AS DOUBLE), 'NaN'::DOUBLE)"
-
-
-def _amounts(values: pd.Series) -> np.ndarray:
-    """Lengths of time become days."""
-    if values.dtype.kind == "m":
-        values = values / pd.Timedelta(days=1)
-    if not (pd.api.types.is_numeric_dtype(values) or holds_numbers(values) or values.isna().all()):
-        raise DataError(f"`{values.name}` must hold numbers to serve as an amount.")
-    return values.to_numpy(float, na_value=np.nan)

@@ -12,8 +12,8 @@ from bayesepi.registers.codes import CodeList
 from bayesepi.registers.delivery import Source
 from bayesepi.registers.docstrings import shared_arguments
 from bayesepi.registers.lookback import IndexRows, check_findings, exposure_columns, exposure_names
-from bayesepi.registers.register import Spans
 from bayesepi.registers.selection import Selection
+from bayesepi.registers.spans import Spans
 from bayesepi.registers.tables import with_columns
 from bayesepi.tables.names import match_name
 from bayesepi.tables.provenance import note

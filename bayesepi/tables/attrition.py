@@ -1,14 +1,13 @@
 """The record of what each step left, from the register to the rows analysed."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, SupportsInt
 
 import pandas as pd
 
 from bayesepi.errors import warn
-from bayesepi.tables.provenance import CARRY_OVER, looks_built
+from bayesepi.tables.provenance import ATTRITION, BuiltTable
 
-_KEY = "attrition"
 COUNTS = ("rows", "people", "sets", "cases")
 # Counts that describe a step, and are not what remains of the study.
 _ASIDES = ("events", "people_found", "recoded")
@@ -22,16 +21,16 @@ class Attrition:
     A builder attaches the record to the table it returns, and a design carries it on.
     """
 
-    def __init__(self, table: str, attrs: Mapping[Any, Any], columns: Iterable[Any] = ()) -> None:
+    def __init__(self, table: str, attrs: Mapping[Any, Any], built: bool = False) -> None:
         """Start the record of `table`, after any steps in the `attrs` of its source.
 
-        The source's `columns` show whether a builder made it, and so whether steps were lost.
+        If a builder made the source, which is then `built`, it should have some.
         """
         self.table = table
-        self.steps: list[dict[str, Any]] = [dict(step) for step in attrs.get(_KEY, [])]
-        self._lost = _KEY not in attrs and looks_built(columns)
+        self.steps: list[dict[str, Any]] = [dict(step) for step in attrs.get(ATTRITION, [])]
+        self._lost = ATTRITION not in attrs and built
 
-    def record(self, step: str, **remaining: int) -> None:
+    def record(self, step: str, **remaining: SupportsInt) -> None:
         """Add a step. `step` names no person and holds no count; the keywords are of COUNTS.
 
         `recoded` counts rows that the step changed but kept, and `people_found` those who have a
@@ -39,22 +38,24 @@ class Attrition:
         """
         self.record_in(self.table, step, **remaining)
 
-    def record_in(self, table: str, step: str, **remaining: int) -> None:
+    def record_in(self, table: str, step: str, **remaining: SupportsInt) -> None:
         """Add a step of another table than the one in hand."""
         if self._lost:
             self._lost = False
             self.steps.append({"table": "earlier steps", "step": "Their record was lost"})
             warn(
                 "This table seems to come from a builder, but its record of the earlier steps was "
-                "lost, as happens in a merge or a CSV file. The estimates are not affected, but "
-                f"the attrition starts here. {CARRY_OVER}"
+                "lost, as in a CSV file or on the right of a merge. The estimates are not "
+                "affected, but the attrition starts here. Copy the record over with "
+                "`table.attrs = built.attrs`, and save built tables as Parquet."
             )
         counts = {name: int(count) for name, count in remaining.items()}
         self.steps.append({"table": table, "step": step, **counts})
 
     def attach(self, frame: pd.DataFrame) -> pd.DataFrame:
-        frame.attrs[_KEY] = self.steps
-        return frame
+        built = BuiltTable(frame, copy=False)
+        built.attrs = {**frame.attrs, ATTRITION: self.steps}
+        return built
 
 
 def attrition_frame(steps: list[dict[str, Any]]) -> pd.DataFrame:

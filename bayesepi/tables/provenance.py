@@ -1,10 +1,7 @@
-"""What a builder notes in `DataFrame.attrs` for the design, and what to do once that is lost.
+"""What a builder notes in `DataFrame.attrs` for the design, and what to do once that is lost."""
 
-pandas drops `attrs` in a merge, and a CSV file does not hold them.
-"""
-
-from collections.abc import Iterable
-from typing import Any
+import copy
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,21 +9,47 @@ import pandas as pd
 from bayesepi.errors import ModelError, warn
 from bayesepi.tables.names import match_name
 
+ATTRITION = "attrition"
 # Columns that come together only in a builder's table.
 _SIGNATURES = [
     {"set", "case", "index_date", "eligible"},
     {"unit", "current", "window_end"},
     {"period", "treated", "on_treatment", "index_date"},
-    {"start", "end", "dispensings"},
-    {"start", "end", "days", "events"},
+    {"start", "end", "days", "events", "age_group"},
 ]
-CARRY_OVER = "Copy it over with `merged.attrs = built.attrs`, and save built tables as Parquet."
 
 
-def looks_built(columns: Iterable[Any]) -> bool:
-    names = {str(name) for name in columns}
-    return any(signature <= names for signature in _SIGNATURES) or (
-        "index_date" in names and any(f"{name}_count" in names for name in names)
+class BuiltTable(pd.DataFrame):
+    """A DataFrame that keeps its `attrs` in a merge or `concat`, where pandas drops them."""
+
+    @property
+    def _constructor(self) -> type["BuiltTable"]:
+        return BuiltTable
+
+    def __finalize__(self, other: Any, method: str | None = None, **options: Any) -> Self:
+        super().__finalize__(other, method, **options)  # type: ignore[misc]
+        if method in ("merge", "concat") and not isinstance(other, pd.DataFrame):
+            notes = [table.attrs for table in _inputs(other) if ATTRITION in table.attrs]
+            # Rows that came by different ways have no one record.
+            if notes and (method == "merge" or all(each == notes[0] for each in notes)):
+                self.attrs = copy.deepcopy(notes[0])
+                for each in notes[1:]:
+                    self.attrs["windows"] = each.get("windows", {}) | self.attrs.get("windows", {})
+        return self
+
+
+def _inputs(operation: Any) -> list[pd.DataFrame]:
+    """The tables of a merge or a concatenation, which pandas 2 and 3 hold under other names."""
+    tables = getattr(operation, "input_objs", getattr(operation, "objs", None))
+    return list(tables or [operation.left, operation.right])
+
+
+def looks_built(data: pd.DataFrame) -> bool:
+    names = {str(name) for name in data.columns}
+    return (
+        isinstance(data, BuiltTable)
+        or any(signature <= names for signature in _SIGNATURES)
+        or ("index_date" in names and any(f"{name}_count" in names for name in names))
     )
 
 

@@ -14,7 +14,7 @@ from bayesepi.tables.attrition import GIVEN, Attrition
 from bayesepi.tables.days import refuse_dates_as_numbers, warn_of_open_ended_lengths
 from bayesepi.tables.flags import read_flags
 from bayesepi.tables.names import find_column, match_name
-from bayesepi.tables.provenance import advice_for_missing, noted_for
+from bayesepi.tables.provenance import advice_for_missing, looks_built, noted_for
 from bayesepi.times import whole_if_near
 
 
@@ -45,7 +45,7 @@ class Table:
         self.columns = {name: _tidy(own[column]) for name, column in source.items()}
         #: The caller's labels for the rows that remain.
         self.index = data.index
-        self.attrition = Attrition("study table", data.attrs, data.columns)
+        self.attrition = Attrition("study table", data.attrs, looks_built(data))
         codes = data.attrs.get("value_codes", {})
         self._value_codes = {name: codes.get(column, {}) for name, column in source.items()}
         self._source = source
@@ -193,7 +193,7 @@ class Table:
         """Finite floats, with NaN for missing. Time spans become days."""
         values = self[name]
         if values.dtype.kind == "m":
-            values = values / pd.Timedelta(days=1)
+            values = values.dt.total_seconds() / 86_400
         elif values.dtype.kind == "M":
             raise DataError(
                 f"`{name}` holds dates, where numbers are needed. Subtract the date that counts as "

@@ -124,6 +124,27 @@ def test_ids_written_otherwise_in_some_years_are_counted(tmp_path, monkeypatch, 
     assert found == len(set(ids) & set(source["id"]))
 
 
+def test_episodes_point_out_ids_that_are_written_in_two_ways():
+    source = pd.DataFrame({"id": ["0012", "12", "0013"], "date": 1})
+    with pytest.warns(be.StudyWarning, match="1 of the ids.*`0012` and `12`"):
+        be.build_episodes(source, person="id", duration=30)
+
+
+def test_a_case_series_points_out_a_year_without_events():
+    events = register(900).assign(id=range(900))
+    people = events[["id"]].assign(entry=DAYS[0], exit=DAYS[-1], start=DAYS[99])
+    options = {"person": "id", "entry": "entry", "exit": "exit", "windows": {"risk": (0, 30)}}
+    be.build_case_series(people, events, people, **options)
+    with pytest.warns(be.StudyWarning, match="the year 2017"):
+        be.build_case_series(people, events[events["date"].dt.year != 2017], people, **options)
+
+
+@pytest.mark.parametrize("written", ["-1", "(1)", "1-", "−1,0"])
+def test_a_reversal_is_seen_however_it_is_written(written):
+    source = dispensed((50, "A", "1"), (50, "A", written)).astype({"packs": str})
+    assert measure(source, [1, 2], 60, 60)["exposed"].tolist() == [0, 1]
+
+
 def dispensed(*rows):
     table = pd.DataFrame(rows, columns=["date", "atc", "packs"]).assign(id=1)
     return pd.concat([table, pd.DataFrame({"id": [2], "date": 50, "atc": "A", "packs": 1})])

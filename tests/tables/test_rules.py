@@ -205,9 +205,23 @@ def test_the_advice_for_days_since_keeps_the_non_users():
         be.Logistic("case ~ I(warfarin < 90)", table, missing="drop")
 
 
+@pytest.mark.parametrize("name", BUILDERS)
+def test_the_record_survives_ordinary_steps(name, tmp_path):
+    built, more = BUILDERS[name](study()), pd.DataFrame({"id": range(SIZE), "weight": 70})
+    built.to_parquet(tmp_path / "built.parquet")
+    for table in (
+        built.merge(more, on="id").query("id > 3").assign(k=1).sort_values("id").dropna(),
+        pd.merge(built, more, how="left"),
+        built.join(more.set_index("id"), on="id"),
+        pd.concat([built, more[["weight"]]], axis=1),
+        be.read_table(tmp_path / "built.parquet"),
+    ):
+        assert table.attrs == built.attrs
+
+
 def test_a_record_lost_in_a_merge_is_reported():
     *_, table = sets_with_days_since(window=90, lag=1)
-    merged = table.merge(pd.DataFrame({"sex": ["F", "M"], "male": [0, 1]}))
+    merged = pd.DataFrame({"sex": ["F", "M"], "male": [0, 1]}).merge(table)
     with pytest.raises(be.ModelError, match="searched only 90 days"):
         be.LatentExposure("case ~ smoker", table, days_since="DAYS_SINCE")
     with pytest.warns(be.StudyWarning) as caught:

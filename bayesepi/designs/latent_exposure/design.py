@@ -31,7 +31,9 @@ from bayesepi.likelihoods.latent_exposure import (
     MatchedLatentExposureLikelihood,
 )
 from bayesepi.likelihoods.sets import SetLikelihood
+from bayesepi.tables.provenance import require_searched
 from bayesepi.tables.table import Table
+from bayesepi.times import rounding
 
 # A window this short is in months or years.
 _LONGEST_NOT_IN_DAYS = 20
@@ -104,22 +106,20 @@ class LatentExposure(Design, name="latent-exposure", results=(LatentFit, LatentM
             inputs.table,
             [*inputs.formula.columns, *inputs.formula.group_columns, *columns_in(offset)],
         )
-        if days_since in [*confounders, *gaps.columns] or inputs.outcome in gaps.columns:
+        covariates = [*confounders, *gaps.columns]
+        if table.is_among(days_since, covariates) or table.is_among(inputs.outcome, gaps.columns):
             raise ModelError(
                 f"`{days_since}` and `{inputs.outcome}` are what the model explains, so neither "
                 "can be a covariate."
             )
         if strata is None and not inputs.formula.intercept:
             raise ModelError("The outcome model needs its intercept. Remove the 0 or -1.")
-        if window > (searched := data.attrs.get("windows", {}).get(days_since, window)):
-            raise ModelError(
-                f"`{days_since}` was searched only {searched:g} days back, so a window of "
-                f"{window:g} would count older dispensings as none. Give window={searched:g}, or "
-                "search further."
-            )
+        require_searched(data, days_since, window)
         table.begin(cases=inputs.outcome, sets=strata)
         waits, whole_days = _waiting_times(table, days_since, window)
-        users_only = {name: waits <= window for name in gaps.columns if name not in confounders}
+        users_only = {
+            name: waits <= window for name in gaps.columns if not table.is_among(name, confounders)
+        }
         table.columns[days_since] = pd.Series(waits)
         table.drop_missing(
             [inputs.outcome, *columns_in(strata), *confounders, *gaps.columns], users_only
@@ -209,7 +209,7 @@ class LatentExposure(Design, name="latent-exposure", results=(LatentFit, LatentM
 
 def _waiting_times(table: Table, name: str, window: float) -> tuple[Array, bool]:
     """NaN for no dispensing; and whether the data are whole days, which get the half-day rule."""
-    days = table.numbers(name)
+    days = table.times(name)
     if (days < 0).any():
         raise DataError(
             f"`{name}` is negative in {table.row(days < 0)}. It counts days from the last "
@@ -236,6 +236,7 @@ def _waiting_times(table: Table, name: str, window: float) -> tuple[Array, bool]
             raise DataError(words)
         warn(words)
     whole = bool((seen == np.round(seen)).all())
+    days = np.where(np.abs(days - window) <= rounding(window), window, days)
     return days + 0.5 * whole, whole
 
 

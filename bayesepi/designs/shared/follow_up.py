@@ -11,6 +11,7 @@ from bayesepi.designs.shared.naming import TIE_RULES
 from bayesepi.errors import DataError, ModelError, listing, warn
 from bayesepi.tables.categories import as_categories
 from bayesepi.tables.table import Table
+from bayesepi.times import is_before
 
 NO_UNITS = "each person sits in many risk sets, so the partial likelihood has no independent units"
 _EARLIER_WORDS = {"prior", "before", "pre", "baseline", "first"}
@@ -19,24 +20,25 @@ _EARLIER_WORDS = {"prior", "before", "pre", "baseline", "first"}
 def read_times(inputs: Inputs, time: str, start: str | None) -> tuple[Array, Array, Array | None]:
     """Whether each row ends in an event, when it ends, and when it starts."""
     table = inputs.table
-    if time in inputs.formula.columns:
+    if table.is_among(time, inputs.formula.columns):
         raise ModelError(
             f"`{time}` is the time to the event, so it cannot also be a term. For an effect that "
             "changes with time, split the rows into intervals with `start`."
         )
     for name in filter(None, [time, start]):
+        table.columns[name] = pd.Series(table.times(name), copy=False)
         if (negative := table.numbers(name) < 0).any():
             raise DataError(
                 f"`{name}` is negative in {table.row(negative)} ({negative.sum():,} in all). "
                 "Measure time from the start of follow-up, and look for an exit before entry."
             )
-    length = table.numbers(time) - (0 if start is None else table.numbers(start))
-    if (backwards := length < 0).any():
+    begins, ends = 0.0 if start is None else table.numbers(start), table.numbers(time)
+    if (backwards := is_before(ends, begins)).any():
         raise DataError(
             f"`{time}` is before `{start}` in {table.row(backwards)} ({backwards.sum():,} in all). "
             "Each row must end after it starts."
         )
-    at_risk = length > 1e-10 * table.numbers(time)
+    at_risk = is_before(begins, ends)
     if lost := np.count_nonzero(table.flags(inputs.outcome) & ~at_risk):
         warn(
             f"Events with no time at risk, as on the day of entry, are left out ({lost:,} in all). "
@@ -59,7 +61,7 @@ def overlapping(groups: Array, start: Array, stop: Array) -> Array:
     order = np.lexsort((start, groups))
     late, early = order[1:], order[:-1]
     clash = np.zeros(len(groups), dtype=bool)
-    clash[late] = (groups[late] == groups[early]) & (start[late] < stop[early] * (1 - 1e-10))
+    clash[late] = (groups[late] == groups[early]) & is_before(start[late], stop[early])
     return clash
 
 

@@ -10,9 +10,11 @@ import pandas as pd
 from bayesepi.arrays import Array
 from bayesepi.errors import DataError, ModelError, listing, require_count, warn
 from bayesepi.seeds import generator
-from bayesepi.tables.dates import as_dates
+from bayesepi.tables.dates import as_moments
+from bayesepi.tables.days import is_open_ended, local_days, refuse_dates_as_numbers
 from bayesepi.tables.names import find_column
 from bayesepi.tables.table import Table, require_frame
+from bayesepi.times import rounding, whole_if_near
 
 Moment = str | float | datetime.date | np.datetime64
 
@@ -37,6 +39,15 @@ class Timeframe(NamedTuple):
                 f"`start` ({start!r}) and `end` ({end!r}) are not both unambiguous dates. Write "
                 'them year first, as in "2020-02-01".'
             ) from None
+        if all(numeric):
+            remedy = (
+                'Write `start` and `end` as in "2020-02-01", and read the file with `date_format` '
+                '= "{pattern}".'
+            )
+            low, high = whole_if_near(np.array([low, high]))
+            refuse_dates_as_numbers(np.array([low, high]), "start", remedy)
+        elif is_open_ended(high, dated=True):
+            raise ModelError(f"The window's `end` ({end}) is open-ended. Give a day in the data.")
         if not (np.isfinite(high - low) and high > low):
             raise ModelError(f"The window's `end` ({end}) must come after its `start` ({start}).")
         return cls(float(low), float(high), not all(numeric))
@@ -61,20 +72,17 @@ class Timeframe(NamedTuple):
                 f"{held}, or convert the column; be.read_table reads day numbers as dates if told "
                 "how."
             )
-        return table.numbers(name)
+        return table.times(name)
 
     def label(self, value: float) -> str | float:
         return str(np.datetime64(int(value), "D")) if self.dates else value
 
 
 def _days(values: pd.Series, name: str) -> Array:
-    moments = values.to_numpy()
-    if moments.dtype.kind != "M":
-        moments = as_dates(values, name).to_numpy()
-    ticks_a_day = np.array(["1970-01-02"], dtype=moments.dtype).view(np.int64)[0]
-    days = (moments.view(np.int64) // ticks_a_day).astype(float)
-    days[np.isnat(moments)] = np.nan
-    return days
+    if values.dtype.kind != "M":
+        values = as_moments(values, name)
+    remedy = 'Convert the column first, with .dt.tz_convert("Europe/Copenhagen") or the like.'
+    return local_days(values, name, None, remedy)
 
 
 def pick_waits(
@@ -94,6 +102,9 @@ def pick_waits(
     for origin in origins:
         zero = origin[people] if len(origin) > 1 else origin
         waits = zero - times if reverse else times - zero
+        if not timeframe.dates:
+            for edge in (0, span):
+                waits[np.abs(waits - edge) <= rounding(timeframe.start, timeframe.end)] = edge
         waits[~((waits >= 0) & (waits <= span))] = np.inf
         rows = _nearest(waits, people, tie_break)
         # A dispensing falls, on average, in the middle of its day.
@@ -168,6 +179,8 @@ def _warn_if_unobserved(
 ) -> None:
     """Waiting times near `edge` carry the fit, so the data must reach it."""
     reached = times.max() if later else times.min()
+    if is_open_ended(reached, timeframe.dates):
+        reached = times[~is_open_ended(times, timeframe.dates)].max()
     short = edge - reached if later else reached - edge
     if short > max(0.05, 10 / len(times)) * timeframe.length:
         direction, which = ("up to", "last") if later else ("from", "first")
