@@ -95,7 +95,7 @@ class PriorEventRateRatio(Design, name="prior-event-rate-ratio"):
             "in a prior event rate ratio, which is defined as a ratio of two plain fits. For an "
             "effect that varies between groups, use PairwiseCox.",
         )
-        if period in inputs.formula.columns:
+        if inputs.table.is_among(period, inputs.formula.columns):
             raise ModelError(
                 f"`{period}` is allowed for by the design. Remove it from the formula."
             )

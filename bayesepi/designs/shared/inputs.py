@@ -41,7 +41,7 @@ class Inputs:
         """`roles` maps arguments to the columns they name. `also` are further covariates."""
         self.formula: Formula = parse(formula, require_frame(data).columns, groups=True)
         self.outcome = str(self.formula.outcome)
-        require_column_names(roles, required, self.outcome)
+        require_column_names(roles, required)
         covariates = [*self.formula.columns, *also]
         self.reference = require_known_references(reference, covariates)
         self.missing, self.roles, self.also = missing, dict(roles), list(also)
@@ -49,6 +49,9 @@ class Inputs:
         named = [name for columns in roles.values() for name in columns_in(columns)]
         columns = [self.outcome, *covariates, *self.formula.group_columns, *named]
         self.table = Table(data, columns, missing)
+        for role, given in roles.items():
+            if self.table.is_among(self.outcome, columns_in(given)):
+                raise ModelError(f"`{self.outcome}` is the outcome, so it cannot also be `{role}`.")
         #: The SDs of the group terms, once `predictor` has been made. They follow the other terms.
         self.sd_terms: list[Term] = []
         #: What `encode` was given, and what it found.
@@ -136,9 +139,7 @@ def columns_in(named: Strata | None) -> list[str]:
     return [] if named is None else [named] if isinstance(named, str) else list(named)
 
 
-def require_column_names(
-    roles: Mapping[str, object], required: Sequence[str], outcome: str | None = None
-) -> None:
+def require_column_names(roles: Mapping[str, object], required: Sequence[str]) -> None:
     for role, name in roles.items():
         several = role == "strata" and isinstance(name, list | tuple) and len(name) > 0
         names = list(name) if several else [name]  # type: ignore[call-overload]
@@ -147,5 +148,3 @@ def require_column_names(
         ):
             wanted = "one column" + ", or a list of such names" * (role == "strata")
             raise ModelError(f"`{role}` must be the name of {wanted}, not {type(name).__name__}.")
-        if outcome is not None and outcome in names:
-            raise ModelError(f"`{outcome}` is the outcome, so it cannot also be `{role}`.")
