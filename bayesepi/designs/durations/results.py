@@ -79,7 +79,7 @@ class DurationAnswers(DurationQuestions):
             table = self._estimates.estimate(
                 durations.prevalence(durations.designs, durations.counts), prob
             )
-            return noted(table.rename_axis("quantity"), [self._estimates.caveat])
+            return noted(table.rename_axis("quantity"), [self._estimates.caveat], self._estimates.errors)
         rows, designs = durations.rows(at)
         tables = [
             self._estimates.estimate(
@@ -92,7 +92,7 @@ class DurationAnswers(DurationQuestions):
         index = pd.MultiIndex.from_frame(
             labels.apply(_whole_if_possible).assign(quantity=table.index)
         )
-        return noted(table.set_axis(index), [self._estimates.caveat])
+        return noted(table.set_axis(index), [self._estimates.caveat], self._estimates.errors)
 
     def assign_durations(
         self, dispensings: pd.DataFrame, *, percentile: float = 80, prob: float = 0.95
@@ -144,10 +144,10 @@ class DurationAnswers(DurationQuestions):
             Quantities([""] * len(rows), [scale] * len(rows), link), prob
         )
         if rows.columns.empty:
-            return noted(table.reset_index(drop=True), [self._estimates.caveat])
+            return noted(table.reset_index(drop=True), [self._estimates.caveat], self._estimates.errors)
         rows = rows.apply(_whole_if_possible)
         index = pd.MultiIndex.from_frame(rows) if rows.shape[1] > 1 else pd.Index(rows.iloc[:, 0])
-        return noted(table.set_axis(index), [self._estimates.caveat])
+        return noted(table.set_axis(index), [self._estimates.caveat], self._estimates.errors)
 
 
 class DurationMaximumLikelihood(DurationAnswers, MaximumLikelihood):
