@@ -1,7 +1,7 @@
 """Studies with a period before treatment and one during it, and a confounder nobody measured."""
 
 import math
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,6 @@ from bayesepi.errors import (
 from bayesepi.seeds import Seed, generator
 from bayesepi.simulation.simulators.common import coin, log_of, with_truth
 
-_SCENARIOS = ("standard", "deaths", "separate_effects", "interaction", "event_changes_treatment")
 _PRIOR_TREATMENT_EFFECT = -1.0
 _INTERACTION = 1.0
 _DEATH_RISK = np.array([0.1, 0.5])  # Without and with the hidden factor.
@@ -74,7 +73,7 @@ def two_period_study(
         The simulated table. Its `attrs["truth"]` has the true coefficients, on the log scale.
     """
     require_count("people", people, least=2)
-    require_choice("scenario", scenario, _SCENARIOS)
+    require_choice("scenario", scenario, get_args(ScenarioName))
     require_between("baseline_shape", baseline_shape, 0.1, 10)
     require_not_negative("censored", censored, 1)
     if scenario == "event_changes_treatment":
