@@ -1,4 +1,5 @@
 from . import simulation as simulation
+from .designs.case_series.design import CaseSeries as CaseSeries
 from .designs.conditional_logit.design import ConditionalLogit as ConditionalLogit
 from .designs.cox.design import Cox as Cox
 from .designs.crossover.case_crossover import CaseCrossover as CaseCrossover
@@ -6,6 +7,8 @@ from .designs.crossover.case_time_control import CaseTimeControl as CaseTimeCont
 from .designs.latent_exposure.design import LatentExposure as LatentExposure
 from .designs.loading import load as load
 from .designs.logistic import Logistic as Logistic
+from .designs.meta_analysis.calibration import calibrate as calibrate
+from .designs.meta_analysis.design import MetaAnalysis as MetaAnalysis
 from .designs.pairwise_cox import PairwiseCox as PairwiseCox
 from .designs.perr.design import PriorEventRateRatio as PriorEventRateRatio
 from .designs.waiting_time.consistency import check_agreement as check_agreement

@@ -90,6 +90,10 @@ def _crossover(controls):
     return simulation.crossover_study(cases=150, controls=controls, random_seed=0)
 
 
+def _case_series():
+    return simulation.case_series_study(cases=200, random_seed=0)
+
+
 MODELS = {
     "conditional": lambda **o: be.ConditionalLogit("case ~ x + z", matched(), strata="set", **o),
     "logistic": lambda **o: be.Logistic("case ~ x + z", unmatched(), **o),
@@ -119,6 +123,12 @@ MODELS = {
         "event ~ x + z", cohort(200), time="time", cluster="family", **o
     ),
     "pairwise": lambda **o: be.PairwiseCox("event ~ on_treatment", two_periods(), **PERIODS, **o),
+    "case series": lambda **o: be.CaseSeries(
+        "events ~ window + age_group", _case_series(), strata="person", time="days", **o
+    ),
+    "meta-analysis": lambda **o: be.MetaAnalysis(
+        pd.DataFrame({"coef": [0.1, 0.5, 0.2, 0.7, 0.4, 0.3], "se": [0.1, 0.2] * 3}), **o
+    ),
     "perr": lambda **o: be.PriorEventRateRatio("event ~ treated", two_periods(), **PERIODS, **o),
     "perr alt": lambda **o: be.PriorEventRateRatio(
         "event ~ treated", two_periods(), **PERIODS, method="alt", **o

@@ -51,7 +51,7 @@ def sentences(fit: PosteriorEstimates) -> list[str]:
     names = np.array(description.linear_names)
     found = [
         f"The posterior and maximum likelihood disagree on {listing(names[which], 8)}: {words}."
-        for key, words in _REASONS.items()
+        for key, words in (_REASONS | description.why_apart).items()
         if (which := (apart | ~finite) & (reason == key)).any()
     ]
     return found or ["The posterior and maximum likelihood agree on every term."]

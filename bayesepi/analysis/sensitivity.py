@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from bayesepi.analysis.reweighting import draws_under
 from bayesepi.core.posterior_estimates import PosteriorEstimates
 from bayesepi.core.quantities import natural, natural_errors
-from bayesepi.errors import ModelError, require_between
+from bayesepi.errors import ModelError, listing, require_between
 from bayesepi.inference.joint_prior import JointPrior, Priors
 from bayesepi.inference.priors import Prior
 from bayesepi.tables.display import noted
@@ -17,8 +17,7 @@ from bayesepi.tables.display import noted
 Panel = Mapping[str, Priors] | Sequence[Priors] | Prior | None
 _SCEPTICAL_SD = float(np.log(2) / ndtri(0.975))
 WIDE_SD = 10.0
-_SD_WIDTHS = {"narrow SD": 0.5, "wide SD": 3.0}
-_SD_WORDS = " Narrow and wide SD put half-normal priors of sigma 0.5 and 3 on the groups' SDs."
+_SD_FACTORS = {"narrow SD": 0.5, "wide SD": 3.0}
 
 
 def prior_sensitivity(
@@ -43,7 +42,7 @@ def _panel(fit: PosteriorEstimates, priors: Panel, prob: float) -> pd.DataFrame:
     if fit.prior not in chosen.values():
         chosen = {"as fitted": fit.prior, **chosen}
     quantities = description.quantities()
-    shown = list(dict.fromkeys([*description.focus, *(t.name for t in description.sd_terms)]))
+    shown = list(dict.fromkeys([*description.focus, *_sd_widths(fit)]))
     places = [quantities.names.index(name) for name in shown]
     levels, rows, errors = [0.5, (1 - prob) / 2, (1 + prob) / 2], [], {}
     for label, prior in chosen.items():
@@ -82,14 +81,23 @@ def _standard(fit: PosteriorEstimates) -> tuple[dict[str, JointPrior], str]:
     chosen = {label: fit.prior.rescaled(dict.fromkeys(varied, sd)) for label, sd in widths.items()}
     if fit.prior.jeffreys or (fit.problem is not None and not fit.problem.penalty_refusal):
         chosen["jeffreys"] = fit.prior.replaced("jeffreys")
-    sds = [term.name for term in description.sd_terms]
-    for label, width in _SD_WIDTHS.items() if sds else ():
-        chosen[label] = fit.prior.rescaled(dict.fromkeys(sds, width))
+    sds, sd_words = _sd_widths(fit), ""
+    for label, factor in _SD_FACTORS.items() if sds else ():
+        chosen[label] = fit.prior.rescaled({name: factor * sd for name, sd in sds.items()})
+        sd_words = (
+            f" Narrow and wide SD give {listing(sds)} a half-normal prior with half, and three "
+            "times, the default's sigma."
+        )
     return chosen, (
         "The exposure's prior is normal around a ratio of 1, per category or SD: sceptical puts "
         "95% between 0.5 and 2, default has sigma 2 and wide sigma 10. Other terms keep their "
         "priors, or take the default if the fit used Jeffreys' or a flat prior."
-    ) + _SD_WORDS * bool(sds)
+    ) + sd_words
+
+
+def _sd_widths(fit: PosteriorEstimates) -> dict[str, float]:
+    """The sigma of the default prior of each term that is a standard deviation."""
+    return {term.name: term.prior_sd for term in fit.description.terms if term.scale == "sd"}
 
 
 def _custom(fit: PosteriorEstimates, priors: Panel) -> dict[str, JointPrior]:

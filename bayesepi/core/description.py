@@ -52,6 +52,10 @@ class Description:
     imputations: int = 0
     #: Whether an infinite estimate is news beside a posterior. Separation is what a prior is for.
     infinity_concerns_posterior: ClassVar[bool] = False
+    #: What `fit_mle` does, in a sentence.
+    maximum_name: ClassVar[str] = "maximum likelihood"
+    #: The design's own words for why the posterior can differ from that, by the kind of reason.
+    why_apart: ClassVar[dict[str, str]] = {}
 
     @cached_property
     def names(self) -> pd.Index:

@@ -32,6 +32,7 @@ from bayesepi.tables.display import ResultTable, Section, noted, percent
 
 IntervalMethod = Literal["wald", "profile"]
 TestMethod = Literal["wald", "likelihood-ratio"]
+_BY_DESIGN: dict[str, type["MaximumEstimates"]] = {}
 
 
 class MaximumEstimates(Estimates):
@@ -45,9 +46,20 @@ class MaximumEstimates(Estimates):
     def mle(self) -> "MaximumEstimates":  # type: ignore[override]
         return self
 
+    def __init_subclass__(cls, design: str | None = None) -> None:
+        """A `design` whose limits are of another kind has a class of its own."""
+        if design is not None:
+            _BY_DESIGN[design] = cls
+
     @classmethod
     def of(cls, problem: Problem, firth: bool = False) -> "MaximumEstimates":
-        return cls(problem.description, problem.maximum(firth), problem)
+        return cls.around(problem.description, problem.maximum(firth), problem)
+
+    @classmethod
+    def around(
+        cls, description: Description, maximum: Maximum, problem: Problem | None
+    ) -> "MaximumEstimates":
+        return _BY_DESIGN.get(description.design, cls)(description, maximum, problem)
 
     @property
     def name(self) -> str:
@@ -241,7 +253,10 @@ class MaximumEstimates(Estimates):
 
     def sections(self) -> list[Section]:
         summary = self.summary()
-        title = "Firth's penalised likelihood" if self.maximum.firth else "Maximum likelihood"
+        plain = self.description.maximum_name
+        title = (
+            "Firth's penalised likelihood" if self.maximum.firth else plain[0].upper() + plain[1:]
+        )
         return [
             self.description.heading(),
             Section(title, summary.notes[:1], summary),

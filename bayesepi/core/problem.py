@@ -12,6 +12,7 @@ from bayesepi.arrays import Array
 from bayesepi.core.description import Description
 from bayesepi.core.group_model import GroupModel
 from bayesepi.core.maximum import Maximum
+from bayesepi.core.posterior_checks import check_priors
 from bayesepi.core.sandwich import SandwichSupport
 from bayesepi.core.source import Source
 from bayesepi.errors import ModelError, listing
@@ -111,6 +112,10 @@ class Problem:
     def checks(self, maximum: Maximum) -> list[Check]:
         """Checks of the design's assumptions. They run when a result is first shown."""
         return []
+
+    def prior_check(self, posterior: Posterior, maximum: Maximum) -> Check:
+        """Whether the priors moved a result away from what the data support."""
+        return check_priors(self.description, posterior, maximum)
 
     def fingerprint(self) -> dict[str, str]:
         """Digests by which fits can tell that they saw the same data."""

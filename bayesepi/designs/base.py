@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesepi.analysis import predictive
 from bayesepi.core.maximum_estimates import MaximumEstimates
-from bayesepi.core.posterior_checks import check_limits, check_priors
+from bayesepi.core.posterior_checks import check_limits
 from bayesepi.core.posterior_estimates import PosteriorEstimates
 from bayesepi.core.problem import Problem
 from bayesepi.core.provenance import versions
@@ -258,7 +258,7 @@ class Design(Displayed):
             influence = prior_check.not_assessed("It would ignore how the model was extended.")
         else:
             mode = posterior.theta(posterior.mode.point)[0][:count]
-            influence = check_priors(mle.description, posterior, mle.maximum)
+            influence = self._problem.prior_check(posterior, mle.maximum)
         # These describe the result, and are no reason for a warning or for another sampler.
         sample.checks += [influence, check_limits(mle.description, prior, sample)]
         firth = self._mle(firth=True) if prior.jeffreys else None

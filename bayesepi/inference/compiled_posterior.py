@@ -10,6 +10,7 @@ from bayesepi.arrays import Array
 from bayesepi.inference.posterior import Posterior
 from bayesepi.likelihoods.batches import log_likelihoods, one_by_one
 from bayesepi.likelihoods.compiled import CompiledLikelihood, compiled_likelihood
+from bayesepi.likelihoods.sites import SiteLikelihood
 
 if TYPE_CHECKING:
     from bayesepi.likelihoods.kernels.density import Density
@@ -41,7 +42,7 @@ def log_densities(
     posterior: Posterior, points: Array, show: Callable[[float], None] = lambda share: None
 ) -> Array:
     """The value at each point. `show` is told what share of them is done."""
-    if not _is_plain(posterior):
+    if not (_is_plain(posterior) or isinstance(posterior.likelihood, SiteLikelihood)):
         work = posterior.likelihood.work
         return one_by_one(lambda point: posterior.evaluate(point).value, points, work, show)
     with np.errstate(all="ignore"):

@@ -1,5 +1,7 @@
 """Profile-likelihood limits and likelihood-ratio tests."""
 
+from contextlib import suppress
+
 import numpy as np
 from scipy.special import chdtrc, ndtri
 
@@ -48,6 +50,14 @@ class Profile:
         except _NoProfile:
             return np.nan
         return float(chdtrc(1, max(2 * drop, 0)))
+
+    def heights(self, values: Array) -> Array:
+        """How far the objective lies below its top at each value. NaN where that is not found."""
+        found = np.full(len(values), np.nan)
+        for place, value in enumerate(values):
+            with suppress(_NoProfile):
+                found[place] = self._at(value / self._size) - self._optimum.evaluation.value
+        return found
 
     def _limit(self, target: float, side: int, sign: float) -> float:
         quick = None if self._cold_start is not None else self._follow_contour(target, side)

@@ -11,6 +11,7 @@ from bayesepi.likelihoods.base import Likelihood
 from bayesepi.likelihoods.blocks import Block, BlockLikelihood
 from bayesepi.likelihoods.compiled import compiled_cox, compiled_likelihood
 from bayesepi.likelihoods.set_batches import TOGETHER, Choices, SetValues, single_precision_error
+from bayesepi.likelihoods.sites import SiteLikelihood
 from bayesepi.threads import in_threads
 
 Values = Callable[[Array], Array]
@@ -29,6 +30,9 @@ def log_likelihoods(
     """The value at each row of `thetas`. `show` is told what share of them is done."""
     if isinstance(likelihood, AdjustedLikelihood):
         return log_likelihoods(likelihood.inner, _inner(likelihood, thetas), show)
+    if isinstance(likelihood, SiteLikelihood):
+        parts = (likelihood.by_site(*part.T) for part in _parts(thetas, TOGETHER))
+        return np.concatenate([part.value.sum(axis=1) for part in parts])
     quick, work = _quick_values(likelihood, thetas), likelihood.work
     if quick is None:
         return one_by_one(lambda theta: likelihood.evaluate(theta).value, thetas, work, show)

@@ -76,7 +76,9 @@ def _likelihood_methods(result: Estimates) -> str:
         return (
             f"Estimates are by Firth's penalised likelihood, with 95% {kind} confidence intervals."
         )
-    return "Estimates are by maximum likelihood, with 95% Wald confidence intervals."
+    return (
+        f"Estimates are by {result.description.maximum_name}, with 95% Wald confidence intervals."
+    )
 
 
 def _posterior_methods(fit: PosteriorEstimates) -> str:
@@ -92,5 +94,6 @@ def _posterior_methods(fit: PosteriorEstimates) -> str:
     return (
         f"Priors on the log scale were: {prior_words}.{rest} The posterior was computed by "
         f"{fit.method_phrase()}; checks: {listing(verdicts(fit.checks), quote='')}. We "
-        f"report {reported}, beside maximum-likelihood estimates with Wald intervals."
+        f"report {reported}, beside estimates by {fit.description.maximum_name} with Wald "
+        "intervals."
     )

@@ -20,6 +20,7 @@ from bayesepi.inference.extension import Extension
 from bayesepi.inference.priors import Prior
 from bayesepi.inference.sample import Sample
 from bayesepi.inference.terms import Term
+from bayesepi.likelihoods.sites import Curve
 from bayesepi.tables.display import NotedFrame, errors_of, flattened, noted
 
 Fields = dict[str, Any]
@@ -40,6 +41,7 @@ def allow(records: dict[str, type], upgrades: dict[str, Upgrade] | None = None) 
 
 allow(
     {
+        "Curve": Curve,
         "Description": Description,
         "Loo": Loo,
         "Maximum": Maximum,

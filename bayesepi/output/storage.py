@@ -15,6 +15,7 @@ import numpy as np
 import xarray as xr
 
 from bayesepi.analysis.against_mle import compare_with_mle
+from bayesepi.analysis.curves import curves_to_save
 from bayesepi.analysis.idata import build_idata, power_scaling
 from bayesepi.analysis.jeffreys import jeffreys_slice
 from bayesepi.analysis.loo import UnitValues, leave_one_out
@@ -111,7 +112,11 @@ def _run_standard_analyses(fit: PosteriorEstimates, own: Iterable[Callable[[], o
         standard.append(leave_one_out)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", StudyWarning)  # Each result repeats its own when shown.
-        for analysis in [*(partial(each, fit) for each in standard), *own]:
+        for analysis in [
+            *(partial(each, fit) for each in standard),
+            *curves_to_save(fit.mle),
+            *own,
+        ]:
             with suppress(ModelError):
                 analysis()
 
@@ -119,7 +124,8 @@ def _run_standard_analyses(fit: PosteriorEstimates, own: Iterable[Callable[[], o
 def _rebuild(record: dict[str, Any]) -> PosteriorEstimates:
     description = record["description"]
     mle, firth = (
-        record[key] and MaximumEstimates(description, record[key], None) for key in ("mle", "firth")
+        record[key] and MaximumEstimates.around(description, record[key], None)
+        for key in ("mle", "firth")
     )
     prior = JointPrior(description.terms, **record["prior"])
     fit = PosteriorEstimates(

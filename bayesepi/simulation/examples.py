@@ -6,16 +6,20 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from bayesepi.designs.conditional_logit.design import ConditionalLogit
+from bayesepi.seeds import generator
+from bayesepi.simulation.simulators.case_series import case_series_registers
 from bayesepi.simulation.simulators.crossover import crossover_study
 from bayesepi.simulation.simulators.dispensings import dispensing_histories
 from bayesepi.simulation.simulators.latent_exposure import latent_exposure_study
+from bayesepi.simulation.simulators.sites import multi_site_study
 from bayesepi.simulation.simulators.two_periods import two_period_study
 
 _SEED = 2013
 
 
 def write_examples(folder: Path) -> list[Path]:
-    """Write `<design>/data.csv` for each design whose example is simulated."""
+    """Write the tables of each design whose example is simulated."""
     periods = _two_periods()
     tables = {
         "logistic": _logistic(),
@@ -25,12 +29,26 @@ def write_examples(folder: Path) -> list[Path]:
         "cox": periods.query("period == 'study'")[["person", "days", "fall", "treated", "frail"]],
         "pairwise-cox": periods[["person", "period", "days", "fall", "on_treatment"]],
         "prior-event-rate-ratio": periods[["person", "period", "days", "fall", "treated"]],
+        "meta-analysis": _sites(),
     }
-    paths = [folder / design / "data.csv" for design in tables]
-    for path, table in zip(paths, tables.values(), strict=True):
+    paths = {folder / design / "data.csv": table for design, table in tables.items()}
+    series = case_series_registers(500, 3.0, 0.7, 1.0, 0.0, generator(_SEED))
+    for name, table in zip(("people", "seizures", "vaccinations"), series, strict=True):
+        paths[folder / "case-series" / f"{name}.csv"] = table
+    for path, table in paths.items():
         path.parent.mkdir(parents=True, exist_ok=True)
         table.to_csv(path, index=False, lineterminator="\n")
-    return paths
+    return list(paths)
+
+
+def _sites() -> pd.DataFrame:
+    study = multi_site_study(sites=8, cases=1_000, odds_ratio=1.5, tau=0.25, random_seed=_SEED)
+    rows = []
+    for name, (site, own) in zip("ABCDEFGH", study.groupby("site"), strict=True):
+        part = own.head(len(own) // (1 + site % 4) // 5 * 5)  # type: ignore[operator]
+        result = ConditionalLogit("case ~ exposed", part, strata="set").fit_mle()
+        rows.append((name, result.coef.item(), result.se.item()))
+    return pd.DataFrame(rows, columns=["site", "coef", "se"]).round(4)
 
 
 def _logistic() -> pd.DataFrame:

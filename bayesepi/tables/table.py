@@ -71,8 +71,14 @@ class Table:
         sets: str | Sequence[str] | None = None,
         people: str | None = None,
         counts: Array | None = None,
+        events: Array | None = None,
     ) -> None:
-        """Open the attrition record, naming the columns from which it counts."""
+        """Open the attrition record, naming the columns from which it counts.
+
+        `events` are each row's number of cases, for an outcome that is a count.
+        """
+        if events is not None:
+            self._tallies["cases"] = events
         if cases is not None:
             self._tallies["cases"] = self.flags(cases)
         for kind, name in (("sets", sets), ("people", people)):
@@ -99,7 +105,7 @@ class Table:
             tally["people"] = counts.sum()
         for kind, values in kept.items():
             if kind == "cases":
-                tally[kind] = np.count_nonzero(values) if counts is None else counts[values].sum()
+                tally[kind] = values.sum() if counts is None else counts[values].sum()
             else:
                 seen = np.zeros(values.max(initial=0) + 2, dtype=bool)
                 seen[values] = True  # A missing id, numbered -1, marks the spare last place.

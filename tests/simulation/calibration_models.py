@@ -11,10 +11,11 @@ from scipy.special import expit, ndtri
 
 import bayesepi as be
 from bayesepi import simulation as sim
+from tests.studies import discordant_sets
 
 
 class Case(NamedTuple):
-    prior: dict[str, tuple[float, float]]  # The mean and SD of a normal, by term.
+    prior: dict[str, tuple[float, float]]  # The mean and SD of a normal, by term. Tau's is halved.
     model: Callable  # Of the true values by term, a generator, and the priors.
 
 
@@ -111,6 +112,23 @@ def pairwise_cox(truth, rng, priors):
     )
 
 
+def case_series(truth, rng, priors):
+    ratios = {"before_ratio": truth["window[before]"], "rate_ratio": truth["window[risk]"]}
+    ratios = {name: np.exp(value) for name, value in ratios.items()}
+    data = sim.case_series_study(cases=80, age_ratio=1, **ratios, random_seed=rng)
+    return be.CaseSeries("events ~ window", data, strata="person", time="days", priors=priors)
+
+
+def meta_analysis(truth, rng, priors):
+    """Five small sites of discordant pairs, whose estimates are often infinite."""
+    sites = {}
+    for site, chance in enumerate(expit(rng.normal(truth["mean"], truth["tau"], 5))):
+        exposed = rng.binomial(4 + site, chance)
+        data = discordant_sets(exposed, 4 + site - exposed)
+        sites[site] = be.ConditionalLogit("case ~ x", data, strata="set").fit_mle()
+    return be.MetaAnalysis(sites, priors=priors)
+
+
 SETS = {"exposed": (1, 0.7), "dose": (0.5, 0.7)}
 LONG_GAPS = {
     "prevalent.Intercept": (1.2, 0.4),
@@ -128,6 +146,8 @@ TRUE = {
     "Case-time-control": Case({"exposed": (0, 0.7), "trend.exposed": (0, 0.7)}, case_time_control),
     "Cox": Case({"treated": (0, 0.7), "hidden": (0, 0.7)}, cox),
     "Pairwise Cox": Case({"on_treatment": (0, 0.7), "period[study]": (0, 0.7)}, pairwise_cox),
+    "Case series": Case({"window[before]": (0, 0.7), "window[risk]": (1, 0.7)}, case_series),
+    "Meta-analysis of profiles": Case({"mean": (1, 0.7), "tau": (0, 0.5)}, meta_analysis),
 }
 WRONG = {
     "Every set counted twice": Case(SETS, partial(matched_sets, copies=2)),

@@ -24,9 +24,12 @@ def rank_scores(case):
     """The normal score of each true value's rank: standard normal if the posterior is right."""
     rng = np.random.default_rng(1)
     priors = {term: be.Prior("Normal", mu=mu, sigma=sd) for term, (mu, sd) in case.prior.items()}
+    if "tau" in priors:
+        priors["tau"] = be.Prior("HalfNormal", sigma=case.prior["tau"][1])
     ranks = []
     for seed in range(SIMULATIONS):
         truth = pd.Series({term: rng.normal(*normal) for term, normal in case.prior.items()})
+        truth = truth.mask(truth.index == "tau", truth.abs())
         model = case.model(truth, rng, priors)
         fit = model.fit(draws=400, chains=1, random_seed=seed, fallback=False, progress=False)
         draws = fit.draws[truth.index].iloc[::4]  # Nearly independent.

@@ -1,0 +1,115 @@
+"""Counts that are compared within strata, with the checks of that design."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesepi.arrays import Array
+from bayesepi.core.description import Description
+from bayesepi.core.maximum import Maximum
+from bayesepi.core.maximum_estimates import MaximumEstimates
+from bayesepi.core.problem import Problem, Replicator
+from bayesepi.designs.case_series import timing
+from bayesepi.designs.case_series.dispersion import dispersion_check
+from bayesepi.designs.shared.replicators import counting, exposed_rows, quarters
+from bayesepi.inference.checks import NOT_ASSESSED, Check
+from bayesepi.likelihoods.poisson import ConditionalPoissonLikelihood
+from bayesepi.output.records import allow
+
+_SPARSE_SE = 0.15
+
+
+@dataclass(kw_only=True)
+class SeriesDescription(Description):
+    timing: timing.Timing
+    #: What the variances were multiplied by, or None for Poisson counts.
+    dispersion: float | None = None
+
+    def why_infinite(self, estimates: pd.Series) -> tuple[str, str]:
+        cause = "some window or level has none of its cases' events, or all of them"
+        return cause, super().why_infinite(estimates)[1]
+
+    def noun(self, counted: str) -> str:
+        return {"cases": "events", "sets": "strata"}.get(counted, counted)
+
+
+allow({"SeriesDescription": SeriesDescription, "Timing": timing.Timing})
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class SeriesProblem(Problem):
+    description: SeriesDescription
+    #: The likelihood before any allowance for overdispersion.
+    poisson: ConditionalPoissonLikelihood
+    #: None unless the days of the events are known.
+    spans: timing.Spans | None
+
+    def maximum(self, firth: bool = False) -> Maximum:
+        maximum = super().maximum(firth)
+        maximum.log_likelihood *= self.description.dispersion or 1
+        return maximum
+
+    def concerns(self, maximum: Maximum) -> list[str]:
+        dispersion, totals = self.description.dispersion, self.poisson.totals
+        if dispersion is None or np.median(totals[totals > 0]) > 1:
+            return []
+        return [
+            "Most strata have only one event, which says nothing of dispersion, so the estimate "
+            f"of it ({dispersion:.2f}) is mostly noise. Remove `overdispersion`."
+        ]
+
+    def checks(self, maximum: Maximum) -> list[Check]:
+        description, found = self.description, []
+        theta = self._with_effects(maximum)
+        before = [name for name in description.names if description.timing.is_before(name)]
+        if before or description.timing.windows:
+            found.append(timing.before_check(self._tests(maximum, before)))
+        if self.spans is not None:
+            fitted = self.poisson.fitted(theta)
+            found.append(timing.ending_check(description.timing.before_exit, self.spans, fitted))
+        elif found:
+            found.append(Check(timing.ENDING, NOT_ASSESSED, np.nan, timing.NO_TIMING))
+        if description.dispersion is None:
+            found.append(dispersion_check(self.poisson, theta))
+        return found
+
+    def _tests(self, maximum: Maximum, names: list[str]) -> dict[str, tuple[float, float]]:
+        """Each term's ratio and p-value. Wald's test is quick, but fails with few events."""
+        estimates = MaximumEstimates(self.description, maximum, self)
+        (coef, se), places = estimates.linear(), [*map(self.description.place, names)]
+        sparse = not (se[places] < _SPARSE_SE).all()
+        p_values = estimates.p_values("likelihood-ratio" if sparse else "wald")
+        return {n: (np.exp(coef[k]), p_values[k]) for n, k in zip(names, places, strict=True)}
+
+    def _with_effects(self, maximum: Maximum) -> Array:
+        return (
+            maximum.theta if maximum.effects is None else np.append(maximum.theta, maximum.effects)
+        )
+
+    def replicator(self) -> Replicator:
+        """Every stratum keeps its rows and its number of events."""
+        poisson, description = self.poisson, self.description
+        columns = {n: poisson.predictor.x[description.place(n)] for n in description.focus}
+        groups = {label: rows for rows, label in map(exposed_rows, columns.values(), columns)}
+        column, name = columns[self.exposure], self.exposure
+        groups |= quarters(column, name)
+        # Each total is fitted by construction. How it splits over kinds of stratum is the test.
+        exposed, label = exposed_rows(column, name)
+        busy = (poisson.totals > np.median(poisson.totals[poisson.totals > 0]))[poisson.strata]
+        groups[f"{label}, in the strata with most events"] = exposed & busy
+        # Where rows are alike in every group, only their sum is counted.
+        kinds = np.array(list(groups.values())).T @ 2.0 ** np.arange(len(groups))
+        kinds, example, kind = np.unique(kinds, return_index=True, return_inverse=True)
+        cells, totals = poisson.strata * len(kinds) + kind, poisson.totals.astype(int)
+        dispersion = description.dispersion or 1.0
+
+        def draw(theta: Array, rng: np.random.Generator) -> Array:
+            expected = np.bincount(cells, poisson.fitted(theta), len(totals) * len(kinds))
+            expected = expected.reshape(len(totals), -1)
+            shares = expected / np.maximum(expected.sum(axis=1, keepdims=True), 1e-300)
+            counts, mean = rng.multinomial(totals, shares).sum(axis=0), expected.sum(axis=0)
+            return np.maximum(mean + np.sqrt(dispersion) * (counts - mean), 0).round()
+
+        by_kind = {label: rows[example] for label, rows in groups.items()}
+        return counting(by_kind, "events", np.bincount(kind, poisson.events), draw)

@@ -1,0 +1,58 @@
+"""The results of a case series."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from bayesepi.results.fit import Fit
+from bayesepi.results.maximum_likelihood import MaximumLikelihood
+from bayesepi.results.result import only_for
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@only_for("CaseSeries")
+class SeriesAnswers:
+    _estimates: Any
+
+    @property
+    def dispersion(self) -> float:
+        """What the variances were multiplied by: Pearson's estimate, or 1 for Poisson counts."""
+        return self._estimates.description.dispersion or 1.0
+
+    def plot_events(self, *, ax: Any = None) -> "Figure":
+        """Plot the rate of events by days since exposure began, with the windows shaded.
+
+        The model's table must come whole from `build_case_series`.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or a sequence of them, optional
+            Where to draw, one for each drug. By default the plot gets a figure of its own.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Call its `show()` in a script, or its `savefig(path)`.
+        """
+        from bayesepi.designs.case_series.plots import events_by_time
+        from bayesepi.output.plots.figures import ready_to_show
+
+        return ready_to_show(events_by_time(self._estimates.description.timing, ax))
+
+    def _chapters(self, mask_below: int | None) -> Iterator[tuple[str, list[Any]]]:
+        from bayesepi.designs.case_series.plots import events_by_time
+        from bayesepi.output.report import picture_parts
+
+        # Small counts could be read off the bars.
+        if mask_below is None:
+            title, timing = "Events by time since exposure", self._estimates.description.timing
+            yield title, picture_parts(title, lambda: events_by_time(timing))
+
+
+class SeriesMaximumLikelihood(SeriesAnswers, MaximumLikelihood):
+    pass
+
+
+class SeriesFit(SeriesAnswers, Fit):
+    _mle_class = SeriesMaximumLikelihood

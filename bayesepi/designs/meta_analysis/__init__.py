@@ -1,0 +1,1 @@
+"""Evidence from several databases, and from negative controls."""

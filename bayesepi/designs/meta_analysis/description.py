@@ -1,0 +1,65 @@
+"""How the results of a meta-analysis are worded and stored."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from bayesepi.arrays import Array
+from bayesepi.core.description import Description
+from bayesepi.core.quantities import Quantities
+from bayesepi.designs.meta_analysis.reml import Pooling
+from bayesepi.likelihoods.sites import Curve, SiteLikelihood
+from bayesepi.output.records import allow
+
+_GOLDEN = (np.sqrt(5) - 1) / 2
+
+
+@dataclass(kw_only=True)
+class MetaDescription(Description):
+    labels: list[str]
+    curves: list[Curve]
+    maximum_name: ClassVar[str] = "restricted maximum likelihood (REML)"
+    why_apart: ClassVar[dict[str, str]] = dict.fromkeys(
+        ("prior", "sparse"),
+        "the sites say only so much about `tau`, and REML takes one value of it as known where the "
+        "posterior averages over those that its prior allows; see prior_sensitivity()",
+    )
+
+    @cached_property
+    def pooling(self) -> Pooling:
+        """The curves are all the data there are, so a saved fit can pool them again."""
+        return Pooling(SiteLikelihood(self.curves))
+
+    def quantities(self) -> Quantities:
+        return Quantities(["mean", "tau", "prediction"], ["ratio", "sd", "ratio"], _with_new_site)
+
+    def scale_note(self) -> str:
+        return (
+            f"`mean` is the average {self.ratio} and `prediction` the true one at a further site; "
+            "`tau` is the SD of the sites' true log ratios."
+        )
+
+    def subject(self, name: str) -> tuple[str, str]:
+        return f"The average {self.ratio} over the sites", ""
+
+    def noun(self, counted: str) -> str:
+        return "sites" if counted == "rows" else counted
+
+    def why_infinite(self, estimates: pd.Series) -> tuple[str, str]:
+        return (
+            "too few sites have a finite estimate of their own",
+            "The posterior from fit() stays finite, through its priors.",
+        )
+
+
+def _with_new_site(theta: Array) -> Array:
+    """Evenly spread normal scores stand in for random ones, which would only add noise."""
+    scores = ndtri((0.5 + _GOLDEN * np.arange(len(theta))) % 1)
+    return np.column_stack([theta, theta[:, 0] + theta[:, 1] * scores])
+
+
+allow({"MetaDescription": MetaDescription})

@@ -1,0 +1,209 @@
+"""What each site or negative control contributes, from a table, a result or a saved fit."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from bayesepi.analysis.curves import profile_curve
+from bayesepi.core.estimates import Estimates
+from bayesepi.core.maximum_estimates import MaximumEstimates
+from bayesepi.core.posterior_estimates import PosteriorEstimates
+from bayesepi.designs.loading import load
+from bayesepi.errors import DataError, ModelError, listing, suggestion, warn
+from bayesepi.formula.naming import match_term
+from bayesepi.likelihoods.sites import Curve
+from bayesepi.results.result import Result, estimates_of
+from bayesepi.tables.names import match_name
+from bayesepi.tables.table import Table, require_frame
+
+Source = Result[Any] | str | PathLike[str]
+Sources = pd.DataFrame | Mapping[Any, Source] | Sequence[Source]
+# Above this standard error a study has so few events that its likelihood is visibly skewed.
+_SPARSE_SE = 0.5
+_ESTIMATE_COLUMNS = ("coef", "log_ratio")
+
+
+class Evidence(NamedTuple):
+    labels: list[str]
+    curves: list[Curve]
+    #: What the ratios are, such as "odds ratio".
+    ratio: str
+    notes: list[str]
+
+
+def read_sites(sources: Sources, term: str | None) -> Evidence:
+    results = _open_all(sources, "site")
+    names = {label: _about(label, choose_term, each, term) for label, each in results.items()}
+    if term is None and len(set(names.values())) > 1:
+        raise ModelError(
+            f"The sites' exposures differ: {listing(dict.fromkeys(names.values()))}. Name the "
+            "term that they share in `term`, or pool a table of their `coef` and `se`."
+        )
+    curves = {label: _about(label, curve_of, results[label], names[label]) for label in results}
+    kinds = list(dict.fromkeys(each.description.ratio for each in results.values()))
+    notes = [f"The pooled term is {listing(dict.fromkeys(names.values()))}."]
+    if len(kinds) > 1:
+        notes.append(f"The sites give {listing([f'{kind}s' for kind in kinds], quote='')}.")
+    notes += _likelihood_notes(curves)
+    return Evidence(list(curves), [*curves.values()], "ratio" if kinds[1:] else kinds[0], notes)
+
+
+def read_controls(sources: Sources, term: str | None) -> Evidence:
+    """As a table of their `coef` and `se` would be, but for those with an infinite estimate."""
+    results, curves, names = _open_all(sources, "negative control"), [], []
+    for label, result in results.items():
+        # A negative control may study another drug, and so lack the term.
+        own = term is not None and match_term(term, result.description.linear_names)
+        names.append(_about(label, choose_term, result, own or None))
+        curves.append(_about(label, normal_curve, result, names[-1]))
+        if not np.isfinite(curves[-1].estimate):
+            curves[-1] = _about(label, curve_of, result, names[-1])
+    notes = [f"The controls' estimates are of {listing(dict.fromkeys(names))}."]
+    return Evidence(list(results), curves, "ratio", notes)
+
+
+def _open_all(sources: Sources, noun: str) -> dict[str, Estimates]:
+    if isinstance(sources, str) or not isinstance(sources, Mapping | Sequence) or not sources:
+        raise DataError(
+            f"Give a table with a row for each {noun}, or a dict of their results or of their "
+            "saved fits' paths."
+        )
+    if not isinstance(sources, Mapping):
+        sources = {f"{noun} {number}": each for number, each in enumerate(sources, start=1)}
+    return {str(label): _about(label, open_result, each) for label, each in sources.items()}
+
+
+def read_rows(
+    data: pd.DataFrame, estimate: str | None, se: str | None, label: str | None, noun: str
+) -> Evidence:
+    columns = require_frame(data).columns
+    estimate = estimate or next((c for c in _ESTIMATE_COLUMNS if match_name(c, columns)), None)
+    se = se or match_name("se", columns)
+    if estimate is None or se is None:
+        how = "Name them in `estimate` and `se`" if noun == "site" else "Call them `coef` and `se`"
+        raise ModelError(
+            f"The table needs a column of log ratios and one of their standard errors. {how}. "
+            f"Its columns are {listing(columns, 15)}."
+        )
+    table = Table(data, [estimate, se, label])
+    given = data.index if label is None else table[label]
+    numbered = label is None and data.index.dtype.kind in "iu"
+    labels = [f"{noun} {k + 1}" if numbered else str(name) for k, name in enumerate(given)]
+    for name in (estimate, se):
+        if (unusable := table[name].isna() | table[name].isin([np.inf, -np.inf])).any():
+            raise DataError(
+                f"`{name}` is missing or infinite for {listing(np.array(labels)[unusable])}. An "
+                f"infinite estimate has no standard error, and leaving its {noun} out biases the "
+                "result. Give a dict of results or saved fits, whose likelihoods can be pooled."
+            )
+    values, errors = table.numbers(estimate), table.numbers(se)
+    if (errors <= 0).any():
+        raise DataError(
+            f"`{se}` must be above 0, but is {errors[errors <= 0][0]:g} in {table.row(errors <= 0)}. "
+            "From 95% limits it is log(upper / lower) / 3.92."
+        )
+    if label is not None and (repeated := pd.Index(labels).duplicated()).any():
+        raise DataError(
+            f"`{label}` has {listing(set(np.array(labels)[repeated]))} more than once. Each row "
+            f"must be a separate {noun}, with people of its own."
+        )
+    _warn_if_not_logs(estimate, values)
+    curves = [
+        Curve(float(value), float(error)) for value, error in zip(values, errors, strict=True)
+    ]
+    notes = [f"Each {noun}'s `{estimate}` is taken to be a normally distributed log ratio."]
+    return Evidence(labels, curves, "ratio", notes)
+
+
+def open_result(source: Source) -> Estimates:
+    if isinstance(source, str | PathLike):
+        source = load(Path(source))
+    if not isinstance(source, Result):
+        raise DataError(
+            "Give a result of fit() or fit_mle(), or the path of a saved fit, not "
+            f"{type(source).__name__}."
+        )
+    return estimates_of(source)
+
+
+def choose_term(result: Estimates, term: str | None) -> str:
+    description = result.description
+    names, scales, _ = description.quantities()
+    ratios = [name for name in description.linear_names if scales[names.index(name)] == "ratio"]
+    if term is None and len(description.focus) > 1 and description.focus[0] in ratios:
+        raise ModelError(f"Choose one of {listing(description.focus, 10)} as `term`.")
+    wanted = description.focus[0] if term is None else term
+    if (name := match_term(wanted, ratios)) is None:
+        hint = suggestion(wanted, ratios) or "It has none."
+        raise ModelError(f"`{wanted}` is not one of this result's ratios. {hint}")
+    return name
+
+
+def curve_of(result: Estimates, name: str) -> Curve:
+    """The likelihood alone. A posterior would bring its prior along, once for every site."""
+    mle = result.mle if isinstance(result, PosteriorEstimates) else result
+    if isinstance(mle, MaximumEstimates):
+        with suppress(ModelError):
+            return profile_curve(mle, name)
+    curve = normal_curve(result, name)
+    if not np.isfinite([curve.estimate, curve.se]).all():
+        remedy = "Simplify its model."
+        if result.problem is None:
+            remedy = "Fit it again with this release, with that term first, and save it."
+        raise ModelError(
+            f"`{name}` has neither a finite estimate nor a profile likelihood. {remedy}"
+        )
+    return curve
+
+
+def normal_curve(result: Estimates, name: str) -> Curve:
+    mle = result.mle if isinstance(result, PosteriorEstimates) else result
+    if not isinstance(mle, MaximumEstimates):
+        table = result.ratios(result.description.weights(name)[None], 0.95)
+        estimate, lower, upper = np.log(table[["estimate", "lower", "upper"]].to_numpy()[0])
+        return Curve(estimate, (upper - lower) / (2 * ndtri(0.975)))
+    if not mle.maximum.converged:
+        raise ModelError("Its maximum likelihood did not converge. Simplify its model.")
+    estimate, se = (values[mle.description.linear_names.index(name)] for values in mle.linear())
+    return Curve(float(estimate), float(se))
+
+
+def _about(label: object, read: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return read(*arguments)
+    except (DataError, ModelError) as error:
+        raise type(error)(f"For `{label}`: {error}") from None
+
+
+def _likelihood_notes(curves: Mapping[str, Curve]) -> list[str]:
+    normal = [label for label, curve in curves.items() if curve.points is None]
+    if sparse := [label for label in normal if curves[label].se > _SPARSE_SE]:
+        warn(
+            f"The result of {listing(sparse)} has few events and holds no profile likelihood, so a "
+            "normal approximation is used, which may be poor. If it was saved by an earlier "
+            "release, fit and save it again."
+        )
+    notes = ["Each site contributes its profile likelihood, without its prior or any penalty."]
+    if normal:
+        notes = notes * (len(normal) < len(curves)) + [
+            f"The result of {listing(normal, 20)} holds no profile likelihood, so the normal "
+            "approximation from its maximum-likelihood estimate and standard error is used."
+        ]
+    return notes
+
+
+def _warn_if_not_logs(name: str, values: np.ndarray) -> None:
+    """Positive values may well be logs, so only the column's name can give ratios away."""
+    words = name.casefold().replace("_", " ").replace(".", " ").split()
+    named_ratio = {"or", "hr", "rr", "irr", "ratio", "mle", "median"} & set(words)
+    if named_ratio and not {"log", "ln"} & set(words) and (values > 0).all():
+        warn(
+            f"`{name}` seems to hold ratios, but is read as log ratios. If so, take np.log of it, "
+            "and give the standard error of that log."
+        )

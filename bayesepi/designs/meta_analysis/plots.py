@@ -1,0 +1,82 @@
+"""The forest plot of the sites, and the plot of negative controls."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy.special import ndtri
+
+from bayesepi.core.estimates import Estimates
+from bayesepi.core.posterior_estimates import PosteriorEstimates
+from bayesepi.designs.meta_analysis.description import MetaDescription
+from bayesepi.designs.meta_analysis.sites import site_table
+from bayesepi.likelihoods.sites import Curve
+from bayesepi.output.plots.figures import (
+    BLUE,
+    GREY,
+    ORANGE,
+    AnyAxes,
+    legend_above,
+    new_figure,
+    ratio_axis,
+    text,
+)
+from bayesepi.output.plots.forest import Intervals, draw_intervals
+from bayesepi.tables.display import number, percent
+
+
+def forest(result: Estimates, prob: float = 0.95, ax: AnyAxes = None) -> Figure:
+    description = result.description
+    assert isinstance(description, MetaDescription)
+    pooled = {"REML": (result, ORANGE)}
+    if isinstance(result, PosteriorEstimates):
+        pooled = {"posterior": (result, BLUE), "REML": (result.mle, ORANGE)}
+    labels, colours = list(description.labels), [GREY] * len(description.labels)
+    rows = list(site_table(description, prob).iloc[:, :3].to_numpy(float))
+    for row, words in (("mean", "Average"), ("prediction", "A further site")):
+        for method, (estimates, colour) in pooled.items():
+            labels.append(f"{words}, {method}")
+            colours.append(colour)
+            rows.append(estimates.summary(prob).loc[row].to_numpy(float)[:3])
+    series = [
+        Intervals("", colour, np.where(np.equal(colours, colour)[:, None], rows, np.nan))
+        for colour in dict.fromkeys(colours)
+    ]
+    figure, grid = new_figure(0.9 + 0.28 * len(rows), result.caveat, ax=ax)
+    axes, title = grid[0, 0], f"{description.ratio.capitalize()}, with {percent(prob)} limits"
+    draw_intervals(axes, labels, series, title, null=True, dodge=0)
+    axes.axhline(len(description.labels) - 0.5, color=GREY, linewidth=0.5)
+    beside = axes.secondary_yaxis("right")
+    beside.set_yticks(range(len(rows)), [_in_figures(*row) for row in rows], fontsize=9)
+    beside.tick_params(length=0, pad=8)
+    beside.spines["right"].set_visible(False)
+    return figure
+
+
+def _in_figures(estimate: float, lower: float, upper: float) -> str:
+    limits = "" if np.isnan(lower) else f" ({number(lower)} to {number(upper)})"
+    return f"{number(estimate)}{limits}".replace("inf", "∞")
+
+
+def negative_controls(
+    controls: list[Curve], own: Curve, null: pd.Series, term: str, ratio: str, ax: AnyAxes = None
+) -> Figure:
+    shown = np.array([(c.estimate, c.se) for c in controls if np.isfinite(c.estimate)]).T
+    left_out = len(controls) - shown.shape[1]
+    caveat = f"Controls without a finite estimate count, but are not drawn: {left_out}."
+    figure, grid = new_figure(4.2, caveat if left_out else None, ax=ax)
+    axes, z = grid[0, 0], ndtri(0.975)
+    errors = np.linspace(0, 1.1 * max(shown[1].max(), own.se), 200)
+    margin = z * np.hypot(null["sd"], errors)
+    low, high = np.exp([null["mean"] - margin, null["mean"] + margin])
+    band = "Calibrated p above 0.05"
+    axes.fill_betweenx(errors, low, high, color=BLUE, alpha=0.13, linewidth=0, label=band)
+    for side, label in ((-1, "Usual p of 0.05"), (1, None)):
+        axes.plot(np.exp(side * z * errors), errors, "--", color=GREY, linewidth=1, label=label)
+    axes.plot(np.exp(shown[0]), shown[1], "o", color=BLUE, markersize=4, label="Negative controls")
+    axes.plot(np.exp(own.estimate), own.se, "D", color=ORANGE, markersize=7, label=text(term))
+    logs = [*shown[0], own.estimate, 0, null["mean"] - margin[0], null["mean"] + margin[0]]
+    ends = np.exp([min(logs) - 0.2 * np.ptp(logs) - 0.1, max(logs) + 0.2 * np.ptp(logs) + 0.1])
+    ratio_axis(axes, *ends, ratio.capitalize())
+    axes.set(ylabel="Standard error of the log ratio", ylim=(0, errors[-1]))
+    legend_above(axes, ax)
+    return figure
