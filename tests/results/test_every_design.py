@@ -62,6 +62,11 @@ def test_every_verb(name, tmp_path):
     if "duration" in dir(fit):
         tables += ["duration", "mean_duration", "prevalence"]
         plots += ["waiting_times", "exposure_probability"]
+    if name == "case series":
+        plots.append("events")
+    if name == "meta-analysis":
+        tables += ["sites", "heterogeneity"]
+        plots.append("forest")  # The report has the sites' besides the usual one.
     if fit._estimates.description.design != "waiting-time":
         tables.append("tipping_point")
     for verb in tables:

@@ -105,8 +105,8 @@ def read_rows(
     values, errors = table.numbers(estimate), table.numbers(se)
     if (errors <= 0).any():
         raise DataError(
-            f"`{se}` must be above 0, but is {errors[errors <= 0][0]:g} in {table.row(errors <= 0)}. "
-            "From 95% limits it is log(upper / lower) / 3.92."
+            f"`{se}` must be above 0, but is not in {table.row(errors <= 0)}. From 95% limits it "
+            "is log(upper / lower) / 3.92."
         )
     if label is not None and (repeated := pd.Index(labels).duplicated()).any():
         raise DataError(
