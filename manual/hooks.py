@@ -19,6 +19,16 @@ _COPIED = ("*.md", "LICENSE", "CITATION.cff", "docs/**/*.*", "models/**/*.md", "
 _REGISTERS = ("bayesepi.registers", "bayesepi.io")
 
 
+def on_config(config: Any) -> None:
+    """A section of `nav` that names a folder gets all of its pages."""
+    for section in config.nav:
+        for title, folder in section.items():
+            if isinstance(folder, str) and folder.endswith("/"):
+                kinds = ("*.md", "*/README.md", "*.ipynb")
+                paths = [path for kind in kinds for path in sorted((ROOT / folder).glob(kind))]
+                section[title] = [p.relative_to(ROOT).with_suffix(".md").as_posix() for p in paths]
+
+
 def on_files(files: Files, config: Any) -> Files:
     theme = [file for file in files if file.src_dir != config.docs_dir]
     pages = dict(_reference())

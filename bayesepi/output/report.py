@@ -98,7 +98,9 @@ def _chapters(
 
 
 def _data(result: Estimates, mask_below: int | None) -> list[Part]:
-    parts: list[Part] = [
+    flow = partial(flow_diagram, result.description, mask_below)
+    parts = picture_parts("The attrition as a flow diagram", flow)
+    parts += [
         part._replace(table=masked(part.table, mask_below))
         for part in result.description.data_sections()
         if part.table is not None

@@ -249,6 +249,26 @@ class Result(DurationQuestions, Displayed, Generic[_Estimates]):
 
         return ready_to_show(dose_response(self._estimates, column, against, at, prob, ax))
 
+    def plot_attrition(self, *, mask_below: int | None = None, ax: Any = None) -> "Figure":
+        """Draw the attrition as a flow diagram, with a box for each step that changed the counts.
+
+        Parameters
+        ----------
+        mask_below : int, optional
+            Hide counts below this number, and round the others to a multiple of it.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default the plot gets a figure of its own.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Call its `show()` in a script, or its `savefig(path)`.
+        """
+        from bayesepi.output.plots.attrition import flow_diagram
+        from bayesepi.output.plots.figures import ready_to_show
+
+        return ready_to_show(flow_diagram(self._estimates.description, mask_below, ax))
+
     def report(self, path: str | Path, *, mask_below: int | None = None) -> Path:
         """Write one HTML file that needs no network and holds no person's id or row.
 

@@ -79,7 +79,9 @@ class DurationAnswers(DurationQuestions):
             table = self._estimates.estimate(
                 durations.prevalence(durations.designs, durations.counts), prob
             )
-            return noted(table.rename_axis("quantity"), [self._estimates.caveat], self._estimates.errors)
+            return noted(
+                table.rename_axis("quantity"), [self._estimates.caveat], self._estimates.errors
+            )
         rows, designs = durations.rows(at)
         tables = [
             self._estimates.estimate(
@@ -144,7 +146,9 @@ class DurationAnswers(DurationQuestions):
             Quantities([""] * len(rows), [scale] * len(rows), link), prob
         )
         if rows.columns.empty:
-            return noted(table.reset_index(drop=True), [self._estimates.caveat], self._estimates.errors)
+            return noted(
+                table.reset_index(drop=True), [self._estimates.caveat], self._estimates.errors
+            )
         rows = rows.apply(_whole_if_possible)
         index = pd.MultiIndex.from_frame(rows) if rows.shape[1] > 1 else pd.Index(rows.iloc[:, 0])
         return noted(table.set_axis(index), [self._estimates.caveat], self._estimates.errors)

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from bayesepi.core.description import Description
 from bayesepi.errors import listing
-from bayesepi.output.masking import masked
+from bayesepi.output.masking import masked, require_threshold
 from bayesepi.output.plots.figures import BLUE, GREY, AnyAxes, new_figure, text
 from bayesepi.tables.attrition import COUNTS, GIVEN, attrition_frame
 
@@ -16,6 +16,7 @@ def flow_diagram(
     description: Description, mask_below: int | None = None, ax: AnyAxes = None
 ) -> Figure:
     """Steps that leave the counts as they were are not drawn."""
+    require_threshold(mask_below)
     steps = attrition_frame(description.attrition)
     counts = steps[[kind for kind in COUNTS if kind in steps]]
     same_table = steps["table"] == steps["table"].shift()
