@@ -23,6 +23,7 @@ from bayesepi.output.documents import write_document
 from bayesepi.output.documents.parts import Chapter, Document, Part, picture
 from bayesepi.output.masking import masked, masked_sentence, rule
 from bayesepi.output.plots import diagnostics, forest, priors
+from bayesepi.output.plots.attrition import flow_diagram
 from bayesepi.tables.display import Section, noted, notes_of
 
 
