@@ -11,13 +11,18 @@ from bayesepi.arrays import Array
 from bayesepi.core.posterior_estimates import PosteriorEstimates
 from bayesepi.core.problem import Problem
 from bayesepi.errors import ModelError, count_of, listing, warn
-from bayesepi.inference.checks import MAX_PARETO_K, pareto_k_limit, smooth_weights
+from bayesepi.inference.checks import MAX_PARETO_K, pareto_k_limit
+from bayesepi.inference.pareto import smooth_rows
+from bayesepi.likelihoods.batches import WORK_FOR_THREADS, pointwise_function
 from bayesepi.likelihoods.patterns import distinct
 from bayesepi.progress import progress_bar
 from bayesepi.tables.display import Displayed, Section, noted
+from bayesepi.threads import in_threads
 
 # Draws times units that are held in memory at once.
 _CELLS = 50_000_000
+# Values that are computed together, and units whose weights are smoothed together.
+_AT_ONCE, _UNITS_AT_ONCE = 4_000_000, 500
 
 
 @dataclass(repr=False, eq=False)
@@ -67,7 +72,8 @@ class UnitValues:
         units, place = problem.units, problem.likelihood.pointwise_index
         if isinstance(units, str):
             raise ModelError(f"Leave-one-out cross-validation is not valid here: {units}.")
-        self.name, self._likelihood = units.name, problem.likelihood
+        self.name, self._pointwise = units.name, pointwise_function(problem.likelihood)
+        self._threaded = problem.likelihood.work > WORK_FOR_THREADS
         owner = np.arange(len(place)) if units.owner is None else units.owner
         shape = (
             units.size or len(place),
@@ -82,9 +88,12 @@ class UnitValues:
     def at(self, draws: Array, which: slice = slice(None)) -> Array:
         """Distinct units by draws."""
         sums = self._sums[which]
-        values = np.empty((sums.shape[0], len(draws)))
-        for index, theta in enumerate(draws):
-            values[:, index] = sums @ self._likelihood.pointwise(theta)
+        values, step = np.empty((sums.shape[0], len(draws))), max(1, _AT_ONCE // sums.shape[1])
+
+        def fill(start: int) -> None:
+            values[:, start : start + step] = sums @ self._pointwise(draws[start : start + step])
+
+        in_threads(fill, range(0, len(draws), step), worthwhile=self._threaded)
         return values
 
 
@@ -101,10 +110,10 @@ def _leave_each_out(fit: PosteriorEstimates) -> Loo:
     found, batch = np.zeros((4, units.size)), _CELLS // len(draws)
     with progress_bar("Leaving out", units.size, None if units.size > 5000 else False) as show:
         for start in range(0, units.size, batch):
-            for index, values in enumerate(units.at(draws, slice(start, start + batch)), start):
-                found[:, index] = _leave_out(values)
-                if index % 500 == 0:
-                    show(index)
+            values = units.at(draws, slice(start, start + batch))
+            parts = np.array_split(values, -(-len(values) // _UNITS_AT_ONCE))
+            found[:, start : start + batch] = np.hstack(in_threads(_leave_out, parts))
+            show(start + len(values))
     elpd, within, k, idle = found[:, units.pattern]
     total, se = _total(elpd, units.counts)
     effective = float((within - elpd) @ units.counts)
@@ -125,14 +134,16 @@ def _leave_each_out(fit: PosteriorEstimates) -> Loo:
     return result
 
 
-def _leave_out(values: Array) -> tuple[float, float, float, bool]:
-    """One unit's predictive density without and with itself, its Pareto k, and if it is idle."""
-    top = values.max()
-    if top - values.min() < 1e-12:
-        return top, top, 0.0, True
-    weights, k = smooth_weights(-values)
-    density = np.exp(values - top)
-    return top + np.log(weights @ density), top + np.log(density.mean()), k, False
+def _leave_out(values: Array) -> Array:
+    """As rows: each unit's predictive density without and with itself, its k, and if it is idle."""
+    top = values.max(axis=1)
+    idle = top - values.min(axis=1) < 1e-12
+    found = np.array([top, top, np.zeros(len(top)), idle])
+    if not idle.all():
+        weights, found[2, ~idle] = smooth_rows(-values[~idle])
+        density = np.exp(values[~idle] - top[~idle, None])
+        found[:2, ~idle] += np.log([(weights * density).sum(axis=1), density.mean(axis=1)])
+    return found
 
 
 def _total(values: Array, counts: Array) -> tuple[float, float]:

@@ -132,9 +132,9 @@ class Logistic(Design, name="logistic"):
             [*weighting.notes, *inputs.notes, *reference_notes(encoding)],
         )
         compared = over_rows(len(y), people, sets)
-        predictors = Predictors(terms, matrix.x, encoding.parts, encoding.numbers, compared)
+        predictors = Predictors(terms, matrix.lazy_x, encoding.parts, encoding.numbers, compared)
         if sets is None:
-            predictor = inputs.predictor(matrix.x, groups)
+            predictor = inputs.predictor(matrix.lazy_x, groups)
             likelihood: Likelihood = LogisticLikelihood(predictor, y, people, weighting.weights)
             require_estimable(
                 terms, weighting.unweighted(likelihood.at_start.information.head), len(y)
@@ -167,7 +167,7 @@ class Logistic(Design, name="logistic"):
             clusters=weighting.clusters(len(terms)),
             counts=people,
             weights=weighting.weights,
-            x=matrix.x,
+            x=matrix.lazy_x,
             is_case=y,
         )
         FormulaSource(Logistic, inputs).attach(problem)

@@ -2,19 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
-from bayesepi.arrays import Array
+from bayesepi.arrays import Array, ScaledColumns
 
 
 @dataclass(frozen=True)
 class Matrix:
     names: list[str]
-    #: Terms by rows: each column less its centre, over its unit.
-    x: Array
+    #: `x`, for a design that may never need all of it at once.
+    lazy_x: Array
     units: Array
     centres: Array
+
+    @property
+    def x(self) -> Array:
+        """Terms by rows: each column less its centre, over its unit."""
+        return np.asarray(self.lazy_x)
 
     @classmethod
     def standardise(
@@ -25,17 +31,13 @@ class Matrix:
         counts: Array | None = None,
         centre: bool = True,
     ) -> "Matrix":
-        x, units, centres = np.empty((len(names), rows)), np.ones(len(names)), np.zeros(len(names))
+        centred, units, centres = np.empty(rows), np.ones(len(names)), np.zeros(len(names))
         for index, (name, column) in enumerate(zip(names, columns, strict=True)):
             mean = 0.0 if name == "Intercept" else np.average(column, weights=counts)
-            np.subtract(column, mean, out=x[index])
-            units[index] = _unit(column, x[index], mean, counts)
-            if centre:
-                centres[index] = mean
-            else:
-                x[index] = column
-            x[index] /= units[index]
-        return cls(list(names), x, units, centres)
+            np.subtract(column, mean, out=centred)
+            units[index], centres[index] = _unit(column, centred, mean, counts), mean * centre
+        lazy_x = cast(Array, ScaledColumns(columns, centres, units, rows))
+        return cls(list(names), lazy_x, units, centres)
 
     def like(self, columns: Sequence[Array]) -> Array:
         """Other rows on the same scale."""

@@ -15,6 +15,8 @@ from bayesepi.likelihoods.information import Information
 FLAT_SE = 100.0
 # On a flat stretch, a log ratio or logit this far out was on its way to infinity.
 _FAR = 7.0
+# In array elements for one evaluation.
+_LARGE = 200_000
 
 
 @dataclass(frozen=True)
@@ -47,8 +49,20 @@ def refresh_interval(likelihood: Likelihood) -> int:
 
 
 def find_maximum(likelihood: Likelihood, firth: bool) -> Optimum:
-    first = None if firth else likelihood.at_start
-    return Maximiser.of(likelihood, firth).run(likelihood.start, first=first)
+    if firth:
+        return Maximiser.of(likelihood, firth).run(_start_for_firth(likelihood))
+    return Maximiser.of(likelihood).run(likelihood.start, first=likelihood.at_start)
+
+
+def _start_for_firth(likelihood: Likelihood) -> Array:
+    """In a large study the penalty moves the maximum little, and costs most of each step."""
+    start = likelihood.start
+    if likelihood.work < _LARGE:
+        return start
+    first, steps = likelihood.at_start, 12
+    rough = maximise(likelihood.evaluate, start, first=first, refresh=steps, steps=steps, near=0.1)
+    # A term that separates has by now gone far past its penalised estimate.
+    return rough.point if rough.converged and np.abs(rough.point - start).max() < 3 else start
 
 
 def infinite_signs(likelihood: Likelihood, optimum: Optimum, combinations: Array) -> Array:

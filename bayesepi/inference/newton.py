@@ -31,11 +31,14 @@ def maximise(
     exact: bool = True,
     refresh: int = 1,
     hold: Array | None = None,
+    steps: int = _MAX_STEPS,
+    near: float = 0.0,
 ) -> Optimum:
     """Maximise from `start`, keeping `hold @ point` as it is there. `hold` may have several rows.
 
     Unless `exact`, the objective's information is only near its true curvature, and secant
     updates learn the rest. A costly information is recomputed only every `refresh` steps.
+    A rough search ends within about `near` standard errors of the maximum.
     """
     point, here = start, objective(start) if first is None else first
     if not here.finite:
@@ -43,9 +46,11 @@ def maximise(
     information, radius = here.information, _FIRST_RADIUS
     secants: list[tuple[Array, Array]] = []
     age = stalls = 0
-    for _ in range(_MAX_STEPS):
+    for _ in range(steps):
         step = _direction(information, here.gradient, secants, hold)
         promise = float(step @ here.gradient)
+        if abs(promise) < near**2:
+            return Optimum(point + step, here, True)
         settled = abs(promise) < _TOLERANCE or (stalls > 2 and promise < _STALLED_TOLERANCE)
         found = None if settled else _search(objective, point, here, step, radius)
         if found is None:

@@ -1,5 +1,6 @@
 """Values far from the rest of their column. No rule here depends on its origin or its units."""
 
+import math
 import re
 
 import numpy as np
@@ -50,10 +51,12 @@ def has_tail(values: Array) -> bool:
     low, high, least, most = some.min(), some.max(), values.min(), values.max()
     if len(some) < len(values) and low == high:
         return bool(((values != least) & (values != most)).any())
-    middle = np.median(some)
+    middle = _ranked(some, 0.5)
     distance = np.abs(some[some != middle] - middle)
     reach = max(most - middle, middle - least)
-    return bool(distance.size and reach > _FAR * np.quantile(distance, 0.5, method="lower"))
+    # Either is well short of the upper quartile. The higher lets a long normal column pass.
+    level = 0.5 if len(distance) < _SCREENING_ROWS / 2 else 0.65
+    return bool(distance.size and reach > _FAR * _ranked(distance, level))
 
 
 def _median(values: Array, weights: Array) -> float:
@@ -62,5 +65,14 @@ def _median(values: Array, weights: Array) -> float:
 
 def _quantile(values: Array, weights: Array, level: float) -> float:
     if weights.min() == weights.max():
-        return float(np.quantile(values, level, method="inverted_cdf"))
+        return _ranked(values, level)
+    used = weights > 0
+    if (weights[used] == weights.max()).all():
+        return _ranked(values[used], level)
     return float(np.quantile(values, level, weights=weights, method="inverted_cdf"))
+
+
+def _ranked(values: Array, level: float) -> float:
+    """The same quantile for equal weights, several times faster than `np.quantile`."""
+    rank = math.ceil(level * len(values)) - 1
+    return float(np.partition(values, rank)[rank])

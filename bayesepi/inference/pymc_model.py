@@ -1,5 +1,6 @@
 """The PyMC model: priors as random variables, and the NumPy likelihood as a Potential."""
 
+from functools import cached_property
 from typing import Any
 
 import numba
@@ -15,7 +16,8 @@ from bayesepi.inference.posterior import Posterior
 from bayesepi.inference.priors import Prior
 from bayesepi.inference.pymc_priors import distribution_class
 from bayesepi.inference.terms import Term, coefficient_matrix
-from bayesepi.likelihoods.base import ConcaveLikelihood, Likelihood
+from bayesepi.likelihoods.base import ConcaveLikelihood, Likelihood, Objective
+from bayesepi.likelihoods.compiled import compiled_likelihood
 
 
 class LogLikelihood(DifferentiableOp):
@@ -23,6 +25,14 @@ class LogLikelihood(DifferentiableOp):
 
     def __init__(self, likelihood: Likelihood, jeffreys_only: bool = False) -> None:
         self.likelihood, self.jeffreys_only = likelihood, jeffreys_only
+
+    @cached_property
+    def _evaluate(self) -> Objective:
+        return (compiled_likelihood(self.likelihood) or self.likelihood).evaluate
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A kernel holds addresses, so each process that samples makes its own."""
+        return {name: value for name, value in vars(self).items() if name != "_evaluate"}
 
     def make_node(self, theta: Any) -> Apply:
         return Apply(
@@ -32,7 +42,7 @@ class LogLikelihood(DifferentiableOp):
     def value_and_gradient(self, theta: Array) -> tuple[Array, Array]:
         # A sampler's first steps may go far enough out to overflow, and it rejects those.
         with np.errstate(all="ignore"):
-            plain = self.likelihood.evaluate(theta)
+            plain = self._evaluate(theta)
             value, gradient = plain.value, plain.gradient
             if self.jeffreys_only:
                 assert isinstance(self.likelihood, ConcaveLikelihood)
@@ -51,7 +61,7 @@ class LogLikelihood(DifferentiableOp):
 
 @numba_funcify.register(LogLikelihood)
 def _for_numba(op: LogLikelihood, **_: Any) -> Any:
-    """Compiled graphs call back into NumPy, where the work is."""
+    """Compiled graphs call back for the kernel, or for NumPy where there is none."""
 
     def evaluate(theta: Array) -> tuple[Array, Array]:
         return op.value_and_gradient(theta)

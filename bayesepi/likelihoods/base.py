@@ -28,7 +28,9 @@ class Evaluation:
 
     @cached_property
     def information(self) -> Information:
-        return self._information()
+        information = self._information()
+        self._information = lambda: information  # This frees what was kept for every row.
+        return information
 
     @property
     def finite(self) -> bool:

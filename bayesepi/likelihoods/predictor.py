@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesepi.arrays import Array
+from bayesepi.arrays import Array, ScaledColumns
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,8 @@ class LinearPredictor:
     @property
     def covariates(self) -> list[Array]:
         """The arrays that parameters act on. Rows that agree in all of them move together."""
-        parts = [self.x] if self.groups is None else [self.x, self.groups.loading]
+        x = self.x.columns if isinstance(self.x, ScaledColumns) else self.x
+        parts = [x] if self.groups is None else [x, self.groups.loading]
         if self.groups is not None:
             parts.append(np.where(self.groups.loading == 0, -1, self.groups.index))
         return [row for part in parts for row in part]

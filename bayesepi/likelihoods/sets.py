@@ -78,6 +78,7 @@ def _exact_blocks(
     """For each rectangle: its sets, the pattern of each, and blocks that hold those patterns."""
     example, label = distinct(y, *predictor.pattern)
     repeats = label if len(example) < len(label) else None
+    del example, label  # Each is as long as the table, and the blocks need the room.
     for many in (False, True):
         for whole in layout.rectangles(chosen & ((layout.fewer > 1) == many), repeats):
             kept, pattern, counts = collapse(whole, repeats)
