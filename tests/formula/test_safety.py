@@ -20,6 +20,7 @@ from bayesepi.formula.recipe import Recipe
 from bayesepi.formula.safety import require_safe
 from bayesepi.formula.transforms import formula_functions
 from bayesepi.tables.table import Table
+from tests.studies import YEAR, dispensings
 
 FUZZ = settings(max_examples=300, deadline=None, derandomize=True)
 NAME_PARTS = [
@@ -161,3 +162,20 @@ def test_an_edited_recipe_is_checked_again(capsys):
     record["factors"][0]["code"] = "I(x.pipe(np.savetxt))"
     with pytest.raises(be.ModelError, match="may not use"):
         Recipe(record).columns({"x": 1})
+
+
+def test_a_loaded_fit_runs_no_name_and_no_python(tmp_path, capsys):
+    first, second = "+x+(print(6*7) or 0)+", "y _formulaic__x__print_6_7__or_0__ y"
+    data = dispensings(300)
+    data = data.assign(**{first: data.person % 2, second: 0, "x": data.person % 2})
+
+    def loaded(right):
+        fit = be.WaitingTime(data, **YEAR, formulas={"mu": right}).fit("map")
+        return fit, be.load(fit.save(tmp_path / "fit.nc"))
+
+    at = {first: 1, second: 0}
+    fit, again = loaded(f"I(`{first}` + `{second}`)")
+    assert_allclose(again.duration(at=at).estimate, fit.duration(at=at).estimate)
+    assert capsys.readouterr().out == ""
+    with pytest.raises(be.ModelError, match="may not use"):
+        loaded("I(x.clip(0, 1))")[1].duration(at={"x": 1})

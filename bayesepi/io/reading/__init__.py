@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Literal
 
 import pandas as pd
 
@@ -19,7 +20,7 @@ def read_table(
     column_types: Mapping[str, str] | None = None,
     missing_values: Sequence[str | float] | Mapping[str, Sequence[str | float]] | None = None,
     date_format: str | Mapping[str, str] | None = None,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
     separator: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
@@ -32,19 +33,46 @@ def read_table(
     Most files need no option. Where a file can be read in two ways, the error names the option
     that settles it.
 
-    Args:
-        columns: Read only these.
-        column_types: "text", "number" or "date", by column.
-        missing_values: Further spellings of missing, such as `[-99]`, for all columns or by column.
-        date_format: "day-first", "month-first", a pattern such as "%Y%m%d", or the program whose
-            day numbers these are ("stata", "sas", "spss", "excel", "r"), for all or by column.
-        decimal: "." or ",".
-        separator: The character between the fields of a text file.
-        encoding: Such as "cp1252".
-        sheet: The name of a workbook's sheet, or its number counted from 1.
-        header_row: The row that holds the column names, counted from 1.
-        last_row: The last row of data, when totals or notes follow.
-        max_gigabytes: The most that a compressed file may expand to.
+    Parameters
+    ----------
+    path : str or Path
+        The file, or a folder of Parquet files.
+    columns : list of str, optional
+        Read only these.
+    column_types : dict, optional
+        "text", "number" or "date", by column.
+    missing_values : list or dict, optional
+        Further spellings of missing, such as `[-99]`, for all columns or by column.
+    date_format : str or dict, optional
+        "day-first", "month-first", a pattern such as "%Y%m%d", or the program whose day numbers
+        these are ("stata", "sas", "spss", "excel", "r"), for all columns or by column.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    separator : str, optional
+        The character between the fields of a text file.
+    encoding : str, optional
+        How the file stores its letters, such as "cp1252".
+    sheet : str or int, optional
+        The name of a workbook's sheet, or its number counted from 1.
+    header_row : int, optional
+        The row that holds the column names, counted from 1.
+    last_row : int, optional
+        The last row of data, when totals or notes follow.
+    max_gigabytes : float, default 2
+        The most that a compressed file may expand to.
+
+    Returns
+    -------
+    DataFrame
+        The table, with each column as numbers, dates, categories or text.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = Path(folder, "study.csv").write_text("id;dose\\n007;1,5\\n")
+    ...     read_table(f"{folder}/study.csv").to_dict("list")
+    {'id': ['007'], 'dose': [1.5]}
     """
     options = ReadOptions(
         columns=columns,
