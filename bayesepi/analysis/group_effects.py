@@ -8,6 +8,7 @@ import pandas as pd
 from bayesepi.arrays import Array
 from bayesepi.core.description import Description
 from bayesepi.core.estimates import Estimates
+from bayesepi.core.posterior_estimates import PosteriorEstimates
 from bayesepi.errors import ModelError, require_between
 from bayesepi.inference.terms import Term
 from bayesepi.tables.display import noted, percent
@@ -35,9 +36,11 @@ def group_effects(result: Estimates, prob: float) -> pd.DataFrame:
     coef, tables = theta[:, : len(description.terms)] @ description.to_coef.T, {}
     for term, effects in effect_draws(description, theta):
         label = term.name[3:-1]
-        columns = dict(zip(["estimate", "lower", "upper"], _ratios(effects, prob), strict=True))
+        columns = dict(
+            zip(["estimate", "lower", "upper"], _ratios(result, effects, prob), strict=True)
+        )
         if " | " in label and (slope := label.partition(" | ")[0]) in description.names:
-            own = _ratios(effects + coef[:, [description.place(slope)]], prob)
+            own = _ratios(result, effects + coef[:, [description.place(slope)]], prob)
             columns |= dict(zip(["own_ratio", "own_lower", "own_upper"], own, strict=True))
         tables[label] = pd.DataFrame(columns, term.levels)
     table = pd.concat(tables, names=["term", "group"])
@@ -50,11 +53,10 @@ def group_effects(result: Estimates, prob: float) -> pd.DataFrame:
     limits = f"They are posterior medians with {percent(prob)} intervals."
     if len(theta) == 1:
         limits = "They are the likeliest values. For intervals, use the draws of fit()."
-    return noted(table, [f"{words} {limits}", result.caveat])
+    return noted(table, [f"{words} {limits}", result.caveat], result.errors)
 
 
-def _ratios(draws: Array, prob: float) -> Array:
-    levels = np.exp(np.quantile(draws, [0.5, (1 - prob) / 2, (1 + prob) / 2], axis=0))
-    if len(draws) == 1:
-        levels[1:] = np.nan
-    return levels
+def _ratios(result: Estimates, draws: Array, prob: float) -> Array:
+    if isinstance(result, PosteriorEstimates):
+        return result.quantiles(draws, ["ratio"] * draws.shape[1], prob)
+    return np.vstack([np.exp(draws), np.full((2, draws.shape[1]), np.nan)])

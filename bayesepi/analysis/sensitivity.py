@@ -44,7 +44,8 @@ def _panel(fit: PosteriorEstimates, priors: Panel, prob: float) -> pd.DataFrame:
     quantities = description.quantities()
     shown = list(dict.fromkeys([*description.focus, *_sd_widths(fit)]))
     places = [quantities.names.index(name) for name in shown]
-    levels, rows, errors = [0.5, (1 - prob) / 2, (1 + prob) / 2], [], {}
+    levels, rows = [0.5, (1 - prob) / 2, (1 + prob) / 2], []
+    errors: dict[float, float] = {}
     for label, prior in chosen.items():
         draws = draws_under(fit, prior)
         with np.errstate(invalid="ignore"):

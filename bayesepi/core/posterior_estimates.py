@@ -105,7 +105,7 @@ class PosteriorEstimates(Estimates):
 
     def estimate(self, quantities: Quantities, prob: float) -> pd.DataFrame:
         values = quantities.link(self.theta)
-        estimate, lower, upper = self._quantiles(values, quantities.scales, prob)
+        estimate, lower, upper = self.quantiles(values, quantities.scales, prob)
         with np.errstate(all="ignore"):
             se = natural(values, quantities.scales).std(axis=0) if len(values) > 1 else np.nan
         columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
@@ -214,7 +214,8 @@ class PosteriorEstimates(Estimates):
             Section("Notes", self.description.notes),
         ]
 
-    def _quantiles(self, values: Array, scales: list[str], prob: float) -> Array:
+    def quantiles(self, values: Array, scales: list[str], prob: float) -> Array:
+        """The median and the limits of each column of draws, off the log or logit scale."""
         require_between("prob", prob, 0, 1)
         levels = [0.5, (1 - prob) / 2, (1 + prob) / 2]
         with np.errstate(invalid="ignore"):
@@ -236,7 +237,7 @@ class PosteriorEstimates(Estimates):
         self, values: Array, scales: list[str], prob: float, threshold: float = 1
     ) -> pd.DataFrame:
         columns = ["median", "lower", "upper"]
-        table = pd.DataFrame(self._quantiles(values, scales, prob).T, columns=columns)
+        table = pd.DataFrame(self.quantiles(values, scales, prob).T, columns=columns)
         applies = np.equal(scales, "ratio") & (self.method != "map")
         above = (values > np.log(threshold)).mean(axis=0)
         return table.assign(**{f"prob_above_{threshold:g}": np.where(applies, above, np.nan)})

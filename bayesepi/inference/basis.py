@@ -67,7 +67,7 @@ def find_basis(
             residual[place, parents] = -_slopes(covariance, parents, [place])[:, 0]
     averaging = np.linalg.inv(residual).T
     averaging[np.abs(averaging) < 1e-14] = 0
-    for place in np.flatnonzero([role.baseline for role in roles]):
+    for place in (place for place, role in enumerate(roles) if role.baseline):
         averaging[place] = x @ (weights * x[place]) / (weights @ x[place])
 
     spread = np.diag([(role.step or 0.0) ** 2 for role in roles])

@@ -67,7 +67,7 @@ class WithinRiskSets(Comparisons):
             centred = self.deviations(column, weights)
             scaled[place] = centred * np.sqrt(weights)
             means[place] = self._risk.over_rows(centred * self._counts * kept) / sizes
-        freedom = events @ (1 - 1 / sizes)
+        freedom = float(events @ (1 - 1 / sizes))
         return (scaled @ scaled.T - (means * events) @ means.T) / max(freedom, 0.5)
 
     def _slots(self, kept: Array | bool) -> tuple[Array, Array]:

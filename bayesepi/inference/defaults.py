@@ -20,7 +20,7 @@ def default_prior(term: Term, step: float) -> Prior:
 
 def describe_defaults(terms: Sequence[Term], basis: Basis, is_default: Array) -> dict[str, str]:
     """The marginal prior of each term that has a default, given the terms that have not."""
-    places = np.flatnonzero(is_default)
+    places = np.flatnonzero(is_default).tolist()
     steps = np.linalg.inv(basis.spread[np.ix_(places, places)]).diagonal() ** -0.5
     intercepts = {term.intercept for term in terms}
     units = np.array([term.unit for term in terms])
@@ -35,7 +35,9 @@ def describe_defaults(terms: Sequence[Term], basis: Basis, is_default: Array) ->
         if term.name in intercepts:
             words += ", at the mean of the covariates"
         elif averaged[place].any():
-            others = listing(terms[other].name for other in np.flatnonzero(averaged[place]))
+            others = listing(
+                terms[other].name for other in np.flatnonzero(averaged[place]).tolist()
+            )
             words += f", for its average effect, with {others} included"
         lines[term.name] = words
     return lines
@@ -45,8 +47,9 @@ def correlation_note(terms: Sequence[Term], basis: Basis, is_default: Array) -> 
     tied = np.count_nonzero(basis.spread, axis=1) > 1
     if not (tied & is_default).any():
         return None
+    names = listing(term.name for term, flag in zip(terms, tied, strict=True) if flag)
     return (
-        f"The default priors of {listing(terms[place].name for place in np.flatnonzero(tied))} are "
-        "correlated, as their estimates are, so that neither units nor origins matter. Each "
-        "difference is the SD that is left once the other terms are allowed for."
+        f"The default priors of {names} are correlated, as their estimates are, so that neither "
+        "units nor origins matter. Each difference is the SD that is left once the other terms are "
+        "allowed for."
     )

@@ -1,6 +1,5 @@
 """The prior of a whole model: what the user asked for, and the defaults for the rest."""
 
-import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -9,15 +8,14 @@ import numpy as np
 
 from bayesepi.arrays import Array
 from bayesepi.errors import ModelError, suggestion
-from bayesepi.formula.naming import match_term
 from bayesepi.inference.basis import Basis
+from bayesepi.inference.chosen_priors import FLAT, chosen_priors, require_sd_prior
 from bayesepi.inference.defaults import correlation_note, default_prior, describe_defaults
 from bayesepi.inference.priors import Prior, density_of, is_proper
 from bayesepi.inference.terms import Term, coefficient_matrix
 
 Priors = Prior | str | Mapping[str, Prior | str] | None
 BasisSource = Basis | Callable[[], Basis] | None
-FLAT = Prior("Flat")
 #: Each set's own intercept, at the mean of its covariates.
 SET_INTERCEPT = Prior("Normal", mu=0, sigma=5)
 
@@ -46,7 +44,7 @@ class JointPrior:
         self.nuisance = FLAT if name or any(t.levels for t in terms) else SET_INTERCEPT
         for term in self.terms:
             if term.levels:
-                _require_sd_prior(term.name, self.chosen.get(term.name))
+                require_sd_prior(term.name, self.chosen.get(term.name))
         self._basis, self._apart = basis, apart
         #: Whether each term has its default prior.
         self.is_default = np.array([not name and term.name not in chosen for term in terms])
@@ -61,7 +59,7 @@ class JointPrior:
                 hint = suggestion(priors, ["jeffreys", "flat"])
                 raise ModelError(f"There is no prior called {priors!r}. {hint}")
             return cls(terms, {}, priors.lower(), basis)
-        return cls(terms, _chosen(priors, terms), None, basis)
+        return cls(terms, chosen_priors(priors, terms), None, basis)
 
     def replaced(self, priors: Priors) -> "JointPrior":
         """The prior that the same model would have with another `priors` argument."""
@@ -125,7 +123,7 @@ class JointPrior:
         Chosen priors come last, so the rest is the default given those coefficients.
         """
         apart = [term.name in self._apart for term in self.terms]
-        order = np.lexsort([apart, ~self.is_default])
+        order = np.lexsort(np.array([apart, ~self.is_default]))
         root = np.empty((len(order), len(order)))
         root[np.ix_(order, order)] = np.linalg.cholesky(self.basis.spread[np.ix_(order, order)]).T
         return root
@@ -219,58 +217,3 @@ class JointPrior:
     def note(self) -> str | None:
         """What a reader must know of the defaults, beyond each term's line."""
         return None if self.name else correlation_note(self.terms, self.basis, self.is_default)
-
-
-def _chosen(priors: Priors, terms: Sequence[Term]) -> dict[str, Prior]:
-    if priors is None:
-        return {}
-    if isinstance(priors, Prior):
-        ratios = [term.name for term in terms if term.scale == "ratio"]
-        if not ratios:
-            raise ModelError(
-                "One prior for all terms applies to ratios, and this model has none. Give "
-                f"priors by term, such as {{{terms[0].name!r}: prior}}."
-            )
-        return dict.fromkeys(ratios, priors)
-    if not isinstance(priors, Mapping):
-        raise ModelError(
-            f'`priors` must be "jeffreys", "flat", a be.Prior or a dict of be.Prior by term, '
-            f"not {type(priors).__name__}."
-        )
-    return _by_term(priors, [term.name for term in terms])
-
-
-def _require_sd_prior(name: str, prior: Prior | None) -> None:
-    if prior is not None and not (is_proper(prior) and density_of(prior).support[0] >= 0):
-        raise ModelError(
-            f"`{name}` is a standard deviation, so its prior must be a distribution of positive "
-            f'numbers, such as be.Prior("HalfNormal", sigma=0.5), and not {prior!r}.'
-        )
-
-
-def _by_term(priors: Mapping[str, Prior | str], names: list[str]) -> dict[str, Prior]:
-    """A factor's name stands for all its levels, unless a level has a prior of its own."""
-    chosen: dict[str, Prior] = {}
-    factors: dict[str, list[str]] = {}
-    for name in names:
-        # The factor ends at the first bracket that is not inside a call, as that of `knots` is.
-        if "]:" not in name and (level := re.fullmatch(r"([^\[]*\(.*\)(?=\[)|[^\[]+)\[.*\]", name)):
-            factors.setdefault(level[1], []).append(name)
-    for key, prior in priors.items():
-        if (found := match_term(key, dict.fromkeys([*names, *factors]))) is None:
-            raise ModelError(
-                f"`priors` names `{key}`, which is not a term. {suggestion(key, names)}"
-            )
-        if isinstance(prior, str) and prior.lower() == "flat":
-            prior = FLAT
-        if not isinstance(prior, Prior):
-            raise ModelError(
-                f'The prior for `{key}` must be a be.Prior or "flat", not {prior!r}. Jeffreys\' '
-                'prior covers all terms at once: priors="jeffreys".'
-            )
-        chosen = (
-            {**chosen, found: prior}
-            if found in names
-            else dict.fromkeys(factors[found], prior) | chosen
-        )
-    return chosen

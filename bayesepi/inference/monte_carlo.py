@@ -38,7 +38,7 @@ def check_limits(names: Sequence[str], values: Array, ess: Array | float, draws:
         return Check(NAME, NOT_ASSESSED, np.nan, "There are no limits from draws to assess.")
     sizes = enumerate(np.broadcast_to(ess, len(names)))
     errors = np.hstack([quantile_errors(values[:, [p]], _LIMITS, size) for p, size in sizes])
-    side, place = np.unravel_index(errors.argmax(), errors.shape)
+    side, place = divmod(int(errors.argmax()), len(names))
     if (worst := float(errors.max())) <= _LARGEST_ERROR:
         words = "There are enough draws for the 95% limits, to the digits that are printed."
         return Check(NAME, PASSED, worst, words)

@@ -13,6 +13,7 @@ from scipy.special import expit
 
 import bayesepi as be
 from bayesepi.inference.compat import pm
+from bayesepi.results.result import estimates_of
 from tests.inference.test_sampling import assert_uniform, pairs
 from tests.studies import MODELS, unmatched
 
@@ -107,9 +108,9 @@ def test_pymcs_sampler_gives_the_usual_fit_whatever_the_units():
     assert "extended" not in repr(theirs)
     assert ((theirs.draws.mean() - ours.draws.mean()).abs() < 0.2 * ours.draws.std()).all()
     assert theirs.loo().elpd == pytest.approx(ours.loo().elpd, abs=0.5)
-    assert_allclose(
-        theirs.power_scaling()["likelihood"], ours.power_scaling()["likelihood"], atol=0.04
-    )
+    # Power-scaling needs the density at each draw, which PyMC has worked out for itself.
+    sample = estimates_of(theirs).sample
+    assert np.ptp(sample.log_density - sample.stats["lp"]) < 1e-8
 
 
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie"])

@@ -17,6 +17,7 @@ from bayesepi.core.posterior_estimates import PosteriorEstimates
 from bayesepi.designs.cox.problem import CoxProblem
 from bayesepi.errors import ModelError, require_between
 from bayesepi.formula.recipe import Recipe
+from bayesepi.inference.monte_carlo import quantile_errors
 from bayesepi.likelihoods.patterns import distinct
 from bayesepi.seeds import generator
 from bayesepi.tables.display import noted, percent
@@ -201,7 +202,12 @@ def _posterior(standardised: Standardised, fit: PosteriorEstimates, prob: float)
             8 * len(away), len(middle), -1
         )
         levels = [0.5, (1 - prob) / 2, (1 + prob) / 2]
-        return np.quantile(draws, levels, axis=0, method="nearest")
+        found = np.quantile(draws, levels, axis=0, method="nearest")
+        natural = _natural(draws, len(standardised.labels)).reshape(len(draws), -1)
+        errors = quantile_errors(natural, levels, min(len(away), fit.least_ess))
+    shown = _natural(found, len(standardised.labels))
+    fit.errors |= zip(shown.ravel().tolist(), errors.ravel().tolist(), strict=True)
+    return found
 
 
 def risk_limits(standardised: Standardised, estimates: Estimates, prob: float) -> Array:
@@ -240,4 +246,4 @@ def risk_table(
     if problem.entry is not None and problem.entry.min() > 0:
         notes.append(f"Nobody is at risk before {problem.entry.min():g}, so risks run from then.")
     table = pd.DataFrame(values, index, ["estimate", "lower", "upper"])
-    return noted(table, [*notes, estimates.caveat])
+    return noted(table, [*notes, estimates.caveat], estimates.errors)
