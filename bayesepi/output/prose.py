@@ -50,10 +50,11 @@ def methods(result: Estimates, mask_below: int | None) -> str:
     if not title.startswith("Cox"):
         title = title[0].lower() + title[1:]
     sentences = [
-        f"We analysed {included} in bayesepi by {title} (`{description.formula}`).",
+        f"The study included {included}.",
         f"The table had {first} before exclusions." * (first != included),
-        f"Of those analysed, {informative} informed the estimates." * (informative != included),
+        f"Of these, {informative} informed the estimates." * (informative != included),
         f"These counts are rounded to a multiple of {mask_below}." * bool(mask_below),
+        f"We analysed it in bayesepi by {title} (`{description.formula}`).",
         _posterior_methods(result)
         if isinstance(result, PosteriorEstimates)
         else _likelihood_methods(result),

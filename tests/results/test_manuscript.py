@@ -323,8 +323,8 @@ def test_the_methods_paragraph_counts_everyone_and_owns_up_to_rounding(tmp_path)
     data = pd.concat([discordant_sets(7, 4), concordant])
     result = be.ConditionalLogit("case ~ x", data, strata="set").fit_mle()
     page = page_of(result, tmp_path)
-    assert "We analysed 28 rows, 14 sets and 14 cases" in page
-    assert "Of those analysed, 22 rows, 11 sets and 11 cases informed" in page
+    assert "The study included 28 rows, 14 sets and 14 cases" in page
+    assert "Of these, 22 rows, 11 sets and 11 cases informed" in page
     assert "These counts are rounded" in page_of(result, tmp_path, mask_below=5)
 
 

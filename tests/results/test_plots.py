@@ -1,5 +1,7 @@
 """Each plot shows the numbers of the table behind it."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -111,3 +113,21 @@ def test_plots_take_axes_and_can_be_shown():
     with pytest.raises(be.ModelError, match="2 panels"):
         fit.plot_diagnostics(["x"], ax=left)
     fit.plot_forest().show()
+
+
+def test_the_flow_diagram_follows_the_people_and_not_the_register():
+    folder = Path(__file__).parents[2] / "models" / "registers"
+    followed = {"person": "person", "entry": "entry", "exit": "exit", "event": "bleeding"}
+    sets = be.sample_risk_sets(
+        folder / "cohort.csv", **followed, controls=4, history=366, random_seed=1
+    )
+    study = be.measure_exposure(sets, folder / "dispensings.csv", person="person", window=90)
+    result = be.ConditionalLogit("case ~ exposed", study, strata="set").fit_mle()
+    words = [each.get_text() for each in result.plot_attrition().axes[0].texts if each.get_text()]
+    assert words[0] == "In the cohort\n3,500 people, 506 cases"
+    assert words[1] == "Left out: 247 people and 101 cases"
+    assert f"{result.attrition['sets'].iloc[-1]} sets" in words[-1]
+    assert not any("register" in each for each in words)
+    hidden = [each.get_text() for each in result.plot_attrition(mask_below=5).axes[0].texts]
+    assert hidden[0].endswith("505 cases")
+    assert not any("Left out" in each for each in hidden)

@@ -1,6 +1,7 @@
 """The attrition as a flow diagram."""
 
-import pandas as pd
+from typing import Any
+
 from matplotlib.figure import Figure
 
 from bayesepi.core.description import Description
@@ -9,6 +10,7 @@ from bayesepi.output.masking import masked, require_threshold
 from bayesepi.output.plots.figures import BLUE, GREY, AnyAxes, new_figure, text
 from bayesepi.tables.attrition import COUNTS, GIVEN, attrition_frame
 
+Step = dict[str, Any]
 _LINE, _PADDING, _GAP = 0.17, 0.16, 0.3  # In inches.
 
 
@@ -17,19 +19,22 @@ def flow_diagram(
 ) -> Figure:
     """Steps that leave the counts as they were are not drawn."""
     require_threshold(mask_below)
-    steps = attrition_frame(description.attrition)
-    counts = steps[[kind for kind in COUNTS if kind in steps]]
-    same_table = steps["table"] == steps["table"].shift()
-    lost = -counts.diff().where(same_table)
-    drawn = counts.notna().any(axis=1) & (~same_table | (lost.fillna(0) != 0).any(axis=1))
-    shown = masked(steps, mask_below)
-    boxes = []
-    for place in steps.index[drawn]:
-        table, step = steps.loc[place, ["table", "step"]]
-        title = str(table).capitalize() if step == GIVEN else step
-        remaining = ", ".join(description.counts(shown.loc[place]))
+    steps = _of_the_study(description.attrition)
+    shown, boxes = masked(attrition_frame(steps), mask_below), []
+    known: Step = {}
+    for place, step in enumerate(steps):
+        counts = {kind: step[kind] for kind in COUNTS if kind in step}
+        if counts.get("rows") == counts.get("people", -1):
+            del counts["rows"]
+        before, known = known, known | step
+        if all(before.get(kind) == count for kind, count in counts.items()):
+            continue
         # Rounded counts do not subtract exactly, so no loss is given beside them.
-        loss = "" if mask_below else _loss(description, lost.loc[place])
+        subtracts = before.get("table") == step["table"] and not mask_below
+        lost = {k: before[k] - n for k, n in counts.items() if subtracts and before.get(k, 0) > n}
+        title = step["table"].capitalize() if step["step"] == GIVEN else step["step"]
+        remaining = ", ".join(description.counts(shown.loc[place, list(counts)]))
+        loss = f"Left out: {listing(description.counts(lost), quote='')}" if lost else ""
         boxes.append((f"{text(title, 75)}\n{remaining}", loss))
 
     heights = [_PADDING + _LINE * (words.count("\n") + 1) for words, _ in boxes]
@@ -56,6 +61,10 @@ def flow_diagram(
     return figure
 
 
-def _loss(description: Description, lost: pd.Series) -> str:
-    counts = description.counts(lost.where(lost.fillna(0) > 0))
-    return f"Left out: {listing(counts, quote='')}" if counts else ""
+def _of_the_study(steps: list[Step]) -> list[Step]:
+    """Without the steps of registers and code lists, which open with a count of rows alone."""
+    openings = {step["table"]: step for step in reversed(steps)}
+    tables = [
+        name for name, first in openings.items() if "people" in first or first["step"] == GIVEN
+    ]
+    return [step for step in steps if step["table"] in tables]
