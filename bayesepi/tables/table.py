@@ -17,6 +17,9 @@ from bayesepi.tables.names import find_column, match_name
 from bayesepi.tables.provenance import advice_for_missing, looks_built, noted_for
 from bayesepi.times import whole_if_near
 
+#: From pandas 3, a shallow copy does not see later edits of the original.
+COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
+
 
 def require_frame(data: object) -> pd.DataFrame:
     if not isinstance(data, pd.DataFrame):
@@ -40,7 +43,7 @@ class Table:
         names = [name for name in columns if name is not None]
         found = [find_column(name, data.columns) for name in names]
         source = dict(zip(names, found, strict=True))
-        own = data[list(dict.fromkeys(found))].copy()
+        own = data.copy(deep=False) if COPY_ON_WRITE else data[list(dict.fromkeys(found))].copy()
         own.attrs = {}
         self.columns = {name: _tidy(own[column]) for name, column in source.items()}
         #: The caller's labels for the rows that remain.
@@ -145,7 +148,7 @@ class Table:
         """Apply the rule for missing values. `only` gives the rows in which a column is needed."""
         gaps = {}
         for name in self.columns if names is None else filter(None, names):
-            absent = self._ids[name][0] < 0 if name in self._ids else self[name].isna().to_numpy()
+            absent = self._ids[name][0] < 0 if name in self._ids else pd.isna(self[name].array)
             absent = absent & only[name] if only and name in only else absent
             if absent.any():
                 gaps[name] = absent

@@ -20,9 +20,7 @@ from bayesepi.formula.encoding import Reference
 from bayesepi.inference.joint_prior import Priors
 from bayesepi.inference.roles import Predictors
 from bayesepi.likelihoods.sets import SetLikelihood
-
-# From pandas 3, a shallow copy does not see later edits of the original.
-_COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
+from bayesepi.tables.table import COPY_ON_WRITE
 
 
 class ConditionalLogit(Design, name="conditional-logit"):
@@ -86,7 +84,7 @@ class ConditionalLogit(Design, name="conditional-logit"):
         encoding = inputs.encode(groups=sets)
         matrix = encoding.matrix()
         require_repeated_outcomes(groups := inputs.group_columns(sets))
-        predictor = inputs.predictor(matrix.x, groups)
+        predictor = inputs.predictor(matrix.lazy_x, groups)
         likelihood, terms = SetLikelihood(predictor, y, sets, ties), terms_of(matrix)
         record_informative_sets(
             table,
@@ -107,7 +105,7 @@ class ConditionalLogit(Design, name="conditional-logit"):
         if likelihood.cases.max() > 1:
             notes.append(f"Sets with several cases use {TIE_RULES[ties]}.")
         # The whole table, since `compare_methods` may name a matching variable.
-        self._data, self._inputs, self._strata = data.copy(deep=not _COPY_ON_WRITE), inputs, strata
+        self._data, self._inputs, self._strata = data.copy(deep=not COPY_ON_WRITE), inputs, strata
         description = Description(
             self._name,
             title="Conditional logistic regression",
@@ -124,12 +122,12 @@ class ConditionalLogit(Design, name="conditional-logit"):
             table=table,
             outcome=[y, sets, likelihood.cases.max() > 1 and list(TIE_RULES).index(ties)],
             units=Units("set"),
-            x=matrix.x,
+            x=matrix.lazy_x,
             is_case=y,
             sets=sets,
         )
         compared = within_sets(likelihood, sets)
-        predictors = Predictors(terms, matrix.x, encoding.parts, encoding.numbers, compared)
+        predictors = Predictors(terms, matrix.lazy_x, encoding.parts, encoding.numbers, compared)
         FormulaSource(ConditionalLogit, inputs, {"ties": ties}).attach(problem)
         super().__init__(problem, priors, [predictors])
 
