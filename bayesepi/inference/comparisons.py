@@ -42,11 +42,28 @@ class WithinGroups(Comparisons):
 
     def covariance(self, x: Array, kept: Array) -> Array:
         weights = self.weights(kept)
-        means = 1 if self.groups is None else np.count_nonzero(np.bincount(self.groups, weights))
         scaled, root = np.empty(x.shape), np.sqrt(weights)
         for place, column in enumerate(x):
             scaled[place] = self.deviations(column, weights) * root
-        return scaled @ scaled.T / max(weights.sum() - means, 1)
+        return scaled @ scaled.T / max(weights.sum() - self._means(weights), 1)
+
+    def _means(self, weights: Array) -> int:
+        """The degrees of freedom that the groups' means take."""
+        return (
+            1 if self.groups is None else int(np.count_nonzero(np.bincount(self.groups, weights)))
+        )
+
+
+class WithinObservation(WithinGroups):
+    """The mean over events of the covariance over the person's time, however that is split."""
+
+    def __init__(self, events: Array, lengths: Array, groups: Array) -> None:
+        """`events` has a total for each group: zero for one that is not analysed."""
+        time = np.bincount(groups, lengths)
+        super().__init__(lengths * (events / np.where(time > 0, time, 1))[groups], groups)
+
+    def _means(self, weights: Array) -> int:
+        return 0
 
 
 class WithinRiskSets(Comparisons):

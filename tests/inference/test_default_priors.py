@@ -75,6 +75,11 @@ DESIGNS = {
         "event ~ treated",
         lambda f, d: be.PriorEventRateRatio(f, d, **PERIODS, method="alt"),
     ),
+    "case series": (
+        lambda: be.simulation.case_series_study(cases=150, random_seed=0),
+        "events ~ window",
+        lambda f, d: be.CaseSeries(f, d, strata="person", time="days"),
+    ),
     "latent": (
         lambda: studies.latent(1200),
         "case ~ 1",
@@ -135,6 +140,7 @@ LEFT_OUT = {
     "time control": lambda d: d[:1].assign(person=-1, current=0, exposed=7),
     "pairwise": lambda d: d[:2].assign(person=-1, event=0, period=d.period.unique()),
     "perr alt": lambda d: d[:2].assign(person=-1, event=0, period=d.period.unique(), treated=0),
+    "case series": lambda d: d[:2].assign(person=-1, events=0),
     "matched latent": lambda d: d[:1].assign(set=-1, case=0, days_since=np.nan),
 }
 
@@ -175,6 +181,14 @@ def test_a_year_and_its_square_still_adjust(terms):
     data = pd.DataFrame(rows, columns=["year", "x", "y", "n"]).assign(squared=lambda d: d.year**2)
     fit = be.Logistic(f"y ~ x + {terms}", data, counts="n").fit("laplace", random_seed=1)
     assert_allclose(fit.summary().loc["x"].iloc[:3], [1, 0.8, 1.25], rtol=0.02)
+
+
+def test_splitting_a_case_series_further_changes_no_prior():
+    make_data, start, make = DESIGNS["case series"]
+    whole = with_covariates(make_data()).query("days > 1")
+    long = whole.days > 100
+    split = pd.concat([whole.assign(days=whole.days - long), whole[long].assign(days=1, events=0)])
+    assert sigmas(make(f"{start} * cost", whole)) == sigmas(make(f"{start} * cost", split))
 
 
 def plenty():

@@ -11,13 +11,13 @@ from bayesepi.designs.case_series.problem import SeriesDescription, SeriesProble
 from bayesepi.designs.case_series.results import SeriesFit, SeriesMaximumLikelihood
 from bayesepi.designs.case_series.timing import Spans, Timing
 from bayesepi.designs.shared.checks import require_estimable
-from bayesepi.designs.shared.default_priors import over_rows
 from bayesepi.designs.shared.group_terms import refuse_group_terms
 from bayesepi.designs.shared.inputs import Inputs, Missing, Strata, columns_in
 from bayesepi.designs.shared.naming import reference_notes, terms_of
 from bayesepi.designs.shared.source import FormulaSource
 from bayesepi.errors import DataError, listing, require_flag, warn
 from bayesepi.formula.encoding import Reference
+from bayesepi.inference.comparisons import WithinObservation
 from bayesepi.inference.joint_prior import Priors
 from bayesepi.inference.maximum import find_maximum
 from bayesepi.inference.roles import Predictors
@@ -131,7 +131,7 @@ class CaseSeries(Design, name="case-series", results=(SeriesFit, SeriesMaximumLi
             poisson=poisson,
             spans=Spans.of(data, sets) if timing.before_exit else None,
         )
-        compared = over_rows(len(events), poisson.informative[sets], sets)
+        compared = WithinObservation(poisson.totals * poisson.informative, lengths, sets)
         predictors = Predictors(terms, matrix.x, encoding.parts, encoding.numbers, compared)
         tallies = {"events": events, "person_time": lengths}
         options = {"overdispersion": overdispersion}
