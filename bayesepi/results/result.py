@@ -12,6 +12,7 @@ import pandas as pd
 from bayesepi import catalogue
 from bayesepi.analysis import confounding, ratios
 from bayesepi.analysis.effect_table import effect_table
+from bayesepi.analysis.group_effects import group_effects
 from bayesepi.analysis.joint_tests import joint_test
 from bayesepi.core.estimates import Estimates
 from bayesepi.core.maximum_estimates import TestMethod
@@ -136,6 +137,22 @@ class Result(DurationQuestions, Displayed, Generic[_Estimates]):
             each with its limits.
         """
         return effect_table(self._estimates, column, prob, time_scale)
+
+    def group_effects(self, prob: float = 0.95) -> pd.DataFrame:
+        """How each group differs from the typical one, in a model with group terms.
+
+        Parameters
+        ----------
+        prob : float, default 0.95
+            The probability that an interval holds.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `lower` and `upper` as ratios, by term and group. Where an effect varies,
+            `own_ratio` is that effect in the group. Maximum likelihood gives no limits.
+        """
+        return group_effects(self._estimates, prob)
 
     def reri(
         self, first: str | Mapping[str, Any], second: str | Mapping[str, Any], *, prob: float = 0.95
