@@ -23,6 +23,10 @@ def quick(examples):
 ignore_warnings = pytest.mark.filterwarnings("ignore::bayesepi.StudyWarning")
 
 
+def slow(*values):
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
+
+
 def to_dates(table, *columns):
     dates = {name: ZERO + pd.to_timedelta(table[name], unit="D") for name in columns}
     return table.assign(**dates)

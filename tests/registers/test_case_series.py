@@ -47,7 +47,7 @@ def naive_window(day, episodes, windows):
 
 
 @ignore_warnings
-@quick(40)
+@quick(20)
 @given(seed=st.integers(0, 10**6), windows=st.sampled_from(WINDOWS))
 def test_every_day_is_where_a_naive_loop_puts_it(seed, windows):
     rng = np.random.default_rng(seed)

@@ -4,6 +4,7 @@ import pytest
 
 import bayesepi as be
 from bayesepi.registers import opening
+from tests.registers.strategies import slow
 
 ICD = ["K24", "K25.0", "k259", "K26", "K28.9", "K29", "K2"]
 READ = ["H33..", "h33..", "H330.", "H34.."]
@@ -18,7 +19,7 @@ def exposed(source, drugs, size, **options):
     return be.measure_exposure(table, source, person="id", window=9, drugs=drugs, **options)
 
 
-@pytest.fixture(params=["frame", "parquet", "csv", "streamed"])
+@pytest.fixture(params=["frame", "streamed", *slow("parquet", "csv")])
 def matched(request, tmp_path, monkeypatch):
     def matched(codes, drugs, **options):
         source = tmp_path / "register"

@@ -13,6 +13,7 @@ import bayesepi as be
 from bayesepi.registers import opening
 from bayesepi.registers.database import open_database
 from tests.registers import simulated
+from tests.registers.strategies import slow
 
 COHORT, DISPENSINGS = simulated.drug_registers(300, seed=3)
 DISPENSINGS = DISPENSINGS.assign(ddd=np.arange(len(DISPENSINGS)) % 7 + 0.5).reset_index(drop=True)
@@ -33,7 +34,7 @@ def expected():
     return answers(DISPENSINGS)
 
 
-@pytest.fixture(params=["whole", "streamed"])
+@pytest.fixture(params=[*slow("whole"), "streamed"])
 def reading(request, monkeypatch):
     if request.param == "streamed":
         monkeypatch.setattr(opening, "STREAM_ABOVE", 0)

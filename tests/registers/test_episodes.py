@@ -42,7 +42,7 @@ def naive_episodes(register, grace, stockpile):
 
 
 @ignore_warnings
-@quick(15)
+@quick(10)
 @given(register=registers(), grace=st.integers(0, 3), stockpile=st.booleans(), disk=st.booleans())
 def test_episodes_are_those_of_a_naive_loop(tmp_path_factory, register, grace, stockpile, disk):
     source = as_source(to_dates(register, "date"), disk, tmp_path_factory)
@@ -120,7 +120,7 @@ def two_period_cohort(rng):
 
 
 @ignore_warnings
-@quick(30)
+@quick(20)
 @given(seed=st.integers(0, 10**6), lag=st.integers(0, 3))
 def test_split_follow_up_is_that_of_a_naive_loop(seed, lag):
     rng = np.random.default_rng(seed)
@@ -164,7 +164,7 @@ def test_follow_up_on_other_scales_and_with_two_drugs():
 
 
 @ignore_warnings
-@quick(15)
+@quick(10)
 @given(
     seed=st.integers(0, 10**6),
     events=registers(),

@@ -8,7 +8,7 @@ import pytest
 
 import bayesepi as be
 from bayesepi.registers import opening
-from tests.registers.strategies import to_dates
+from tests.registers.strategies import slow, to_dates
 
 DAYS = pd.date_range("2012-01-01", "2020-12-31")
 SHARE = np.linspace(0, 1, len(DAYS))
@@ -37,7 +37,7 @@ def measure(source, ids=range(400), index="2019-06-30", window=2000, **options):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("rows", [45, 20_000])
+@pytest.mark.parametrize("rows", [*slow(45, 400), 20_000])
 def test_a_clean_register_raises_no_alarm(shape, rows):
     source = register(rows, shape, people=max(400, rows // 10))
     inside = source["date"].between("2014-01-08", "2019-06-29") & (source["id"] < 400)
@@ -86,7 +86,7 @@ def test_a_hole_is_found_among_times_that_are_numbers():
 
 
 @pytest.mark.parametrize("years", [[2017], [2020], range(2012, 2021)])
-@pytest.mark.parametrize("rows", [400, 6000])
+@pytest.mark.parametrize("rows", [400, *slow(6000)])
 def test_a_period_delivered_twice_is_named(rows, years):
     source = register(rows)
     twice = pd.concat([source, source[source["date"].dt.year.isin(years)]])
@@ -104,7 +104,7 @@ def test_a_stray_date_is_named_and_hides_no_end(stray):
     assert "2020-12-31, but the time searched goes beyond" in str(caught[1].message)
 
 
-@pytest.mark.parametrize("kind", ["frame", "files", "streamed"])
+@pytest.mark.parametrize("kind", ["frame", *slow("files", "streamed")])
 @pytest.mark.parametrize("spoil", ["{:d}", "{:d}.0", "000-{:03d}", "000 {:03d}"])
 def test_ids_written_otherwise_in_some_years_are_counted(tmp_path, monkeypatch, kind, spoil):
     source, ids = register(500), [f"{person:06d}" for person in range(300)]
