@@ -107,6 +107,7 @@ def build_case_series(
     cohort = Cohort(
         table, clock, person=person, entry=entry, exit=exit, study_end=study_end, periods="apart"
     )
+    season = bool(season) if np.ndim(season) == 0 and season in (None, 0, 1) else season
     born = _births(cohort, birth, age_cuts, season)
     cohort.begin(missing)
     cohort.require_closed("time after that would count as free of events")

@@ -45,6 +45,8 @@ class Delivery:
 def list_files(source: object, role: str) -> list[DataFile]:
     places: list[Any] = list(source) if isinstance(source, list | tuple) else [source]
     for place in places:
+        if isinstance(place, pd.DataFrame):
+            raise ModelError(f"Join the DataFrames of the {role} into one first, with pd.concat.")
         if not isinstance(place, str | os.PathLike):
             raise ModelError(
                 f"The {role} must be a pandas DataFrame, or the path of a file or folder, a "

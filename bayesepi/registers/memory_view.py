@@ -94,5 +94,5 @@ def as_amounts(values: pd.Series) -> np.ndarray:
     if values.dtype.kind == "m":
         values = values.dt.total_seconds() / 86_400
     if not (pd.api.types.is_numeric_dtype(values) or holds_numbers(values) or values.isna().all()):
-        raise DataError(f"`{values.name}` must hold numbers to serve as an amount.")
+        raise DataError(f"`{values.name}` must hold numbers to serve as an amount or a quantity.")
     return values.to_numpy(float, na_value=np.nan)

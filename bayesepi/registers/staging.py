@@ -125,26 +125,27 @@ def _copy(
         f"escape = {quote}, columns = {{{columns}}}, hive_partitioning = false, "
         f"compression = '{'gzip' if packed else 'none'}')"
     )
+    trimmed = ", ".join(_trimmed(f"c{header.names.index(name)}") for name in chosen)
     cells = ", ".join(_cell(header, name, options) for name in chosen)
-    query = f"COPY (SELECT {cells} FROM {reader}) TO {literal(str(target))} (FORMAT parquet)"
+    rows = f"SELECT {cells} FROM (SELECT {trimmed} FROM {reader})"
+    query = f"COPY ({rows}) TO {literal(str(target))} (FORMAT parquet)"
     database.execute(query, "Reading the register")
+
+
+def _trimmed(cell: str) -> str:
+    # Most cells need no trimming, and this test is much the quicker.
+    padded = f"ascii({cell}) <= 34 OR suffix({cell}, ' ') OR suffix({cell}, chr(9))"
+    return f"CASE WHEN {padded} THEN trim({cell}, ' \"' || chr(9)) ELSE {cell} END AS {cell}"
 
 
 def _cell(header: _Header, name: str, options: ReadOptions) -> str:
     given = as_list(for_column(options.missing_values, name, header.names))
     blanks = sorted({*NO_VALUE, *(str(value).strip().lower() for value in given)})
-    cell = f"c{header.names.index(name)}"
-    # Most cells need no trimming, and this test is much the quicker.
-    text = (
-        f"CASE WHEN ascii({cell}) <= 34 OR suffix({cell}, ' ') OR suffix({cell}, chr(9)) "
-        f"THEN trim({cell}, ' \"' || chr(9)) ELSE {cell} END"
+    cell, alias = f"c{header.names.index(name)}", '"' + name.replace('"', '""') + '"'
+    return (
+        f"CASE WHEN strlen({cell}) > {max(len(word.encode()) for word in blanks)} THEN {cell} "
+        f"WHEN lower({cell}) NOT IN ({', '.join(map(literal, blanks))}) THEN {cell} END AS {alias}"
     )
-    blank = (
-        f"strlen({text}) <= {max(len(word.encode()) for word in blanks)} "
-        f"AND lower({text}) IN ({', '.join(map(literal, blanks))})"
-    )
-    alias = '"' + name.replace('"', '""') + '"'
-    return f"CASE WHEN {blank} THEN NULL ELSE {text} END AS {alias}"
 
 
 def _open(path: Path, packed: bool) -> io.BufferedIOBase:

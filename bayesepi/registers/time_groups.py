@@ -62,7 +62,7 @@ def age_groups(age_cuts: Any, clock: Clock, born: np.ndarray | None, size: int) 
 
 def seasons(season: bool | Sequence[int], timeline: Timeline, shifts: np.ndarray) -> TimeGroups:
     """`shifts` turn each period's days into days since 1970."""
-    months = list(_QUARTERS) if isinstance(season, bool | np.bool_) else as_list(season)
+    months = list(_QUARTERS) if season is True else as_list(season)
     if len(set(months)) < max(len(months), 2) or not all(month in range(1, 13) for month in months):
         raise ModelError(
             "`season` must be true, for the quarters of the year, or list the months in which "

@@ -51,12 +51,13 @@ def create_view(
     selects = []
     for view, (person, _), offset in zip(views, people, table.offsets, strict=False):
         quantities = [view.own(name) for name in layout.quantities]
+        read = view.amount if layout.stated_quantity else view.quantity
         labels = [view.code(view.own(name)) for name in layout.labelled]
         columns = {
             "person": f"CAST({person} AS {'VARCHAR' if text_ids else 'BIGINT'})",
             "time": view.time(view.own(layout.date), clock),
             "amount": view.amount(view.own(layout.amount)) if layout.amount else "NULL::DOUBLE",
-            **{f"quantity_{n}": view.quantity(name) for n, name in enumerate(quantities)},
+            **{f"quantity_{n}": read(name) for n, name in enumerate(quantities)},
             "label": f"CAST([{', '.join(labels)}] AS VARCHAR)" if labels else "''",
             "code": view.code(view.own(layout.code)),
             "row": f"{offset} + {view.row()}",
