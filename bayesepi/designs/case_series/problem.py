@@ -31,7 +31,8 @@ class SeriesDescription(Description):
         return cause, super().why_infinite(estimates)[1]
 
     def noun(self, counted: str) -> str:
-        return {"cases": "events", "sets": "strata"}.get(counted, counted)
+        strata = "people" if self.timing.windows else "strata"
+        return {"cases": "events", "sets": strata}.get(counted, counted)
 
 
 allow({"SeriesDescription": SeriesDescription, "Timing": timing.Timing})

@@ -1,5 +1,6 @@
 """How the results of a meta-analysis are worded and stored."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -12,6 +13,7 @@ from bayesepi.arrays import Array
 from bayesepi.core.description import Description
 from bayesepi.core.quantities import Quantities
 from bayesepi.designs.meta_analysis.reml import Pooling
+from bayesepi.errors import ModelError
 from bayesepi.likelihoods.sites import Curve, SiteLikelihood
 from bayesepi.output.records import allow
 
@@ -36,6 +38,12 @@ class MetaDescription(Description):
 
     def quantities(self) -> Quantities:
         return Quantities(["mean", "tau", "prediction"], ["ratio", "sd", "ratio"], _with_new_site)
+
+    def weights(self, contrast: Mapping[str, float] | str) -> Array:
+        weights = super().weights(contrast)
+        if weights[1]:
+            raise ModelError("`tau` is a standard deviation, so it has no ratio.")
+        return weights
 
     def scale_note(self) -> str:
         return (

@@ -1,6 +1,7 @@
 """The posterior of a mean and a spread, in coordinates that a sampler can cross."""
 
 import numpy as np
+from scipy.special import expit
 
 from bayesepi.arrays import Array
 from bayesepi.errors import ModelError
@@ -29,17 +30,21 @@ class SitePosterior(Posterior):
         self._mean_is_free = not np.isfinite(prior.support[:, 0]).any()
 
     def evaluate(self, point: Array, jacobian: bool = True) -> Evaluation:
-        plain, spread, slopes = self._plain(point)
+        log_tau, rate, rate_slope = _drawn_out(point[1])
+        plain, spread, slopes = self._plain(np.array([point[0], log_tau]))
         there = super().evaluate(plain, jacobian)
-        chain = np.array([[spread, slopes[0] + point[0] * spread * slopes[1]], [0, 1]])
-        gradient = there.gradient @ chain + [0, jacobian * slopes[1]]
-        value = there.value + jacobian * np.log(spread)
+        follow = slopes[0] + point[0] * spread * slopes[1]
+        chain = np.array([[spread, follow * rate], [0, rate]])
+        gradient = there.gradient @ chain
+        gradient[1] += jacobian * (slopes[1] * rate + rate_slope / rate)
+        value = there.value + jacobian * np.log(spread * rate)
         return Evaluation(value, gradient, lambda: there.information.transformed(chain))
 
     def theta(self, points: Array) -> tuple[Array, Array | float]:
-        plain, spread, _ = self._plain(points)
+        log_tau, rate, _ = _drawn_out(points[..., 1])
+        plain, spread, _ = self._plain(np.stack([points[..., 0], log_tau], axis=-1))
         theta, log_jacobian = super().theta(plain)
-        return theta, log_jacobian + np.log(spread)
+        return theta, log_jacobian + np.log(spread * rate)
 
     def _plain(self, points: Array) -> tuple[Array, Array, tuple[Array, Array]]:
         """The usual coordinates, the mean's spread, and the slopes of its centre and log spread."""
@@ -54,6 +59,12 @@ class SitePosterior(Posterior):
         shift = (change @ self._estimates - centre * change.sum(axis=-1)) / total
         plain = np.stack([centre + spread * points[..., 0], points[..., 1]], axis=-1)
         return plain, spread, (shift, -change.sum(axis=-1) / total / 2)
+
+
+def _drawn_out(value: Array) -> tuple[Array, Array, Array]:
+    """Log tau, with two derivatives. Its long lower tail is a normal one in terms of `value`."""
+    depth, share = np.logaddexp(0, -value), expit(-value)
+    return value - depth**2 / 2, 1 + depth * share, -share * (share + depth * (1 - share))
 
 
 def require_usable(prior: JointPrior) -> None:

@@ -135,4 +135,7 @@ class RemlEstimates(MaximumEstimates, design="meta-analysis"):
         return noted(table, [f"{self.description.scale_note()} {how}", *self.alerts()])
 
     def objective(self, what: str) -> NoReturn:
-        raise ModelError(f"{what} is not available for a meta-analysis. Use its summary().")
+        raise ModelError(
+            f"{what} of this kind is not available for a meta-analysis. For `mean`, use "
+            'fit_mle().summary(method="profile"), and for `tau`, heterogeneity().'
+        )
