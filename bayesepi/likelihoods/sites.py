@@ -63,6 +63,10 @@ class BySite(NamedTuple):
     #: The precision of the site's estimate, near where the model puts its true value.
     precision: Array
 
+    def weights(self, tau: float) -> Array:
+        """Each site's information on the mean."""
+        return self.precision / (1 + self.precision * tau**2)
+
 
 class SiteLikelihood(Likelihood):
     """Each site's true log ratio is Normal(mean, tau), and is integrated out.
@@ -85,7 +89,7 @@ class SiteLikelihood(Likelihood):
         sites, tau = self.by_site(*theta), theta[1]
 
         def expected_information() -> Information:
-            weights = sites.precision / (1 + sites.precision * tau**2)
+            weights = sites.weights(tau)
             return Information(np.diag([weights.sum(), 2 * tau**2 * weights @ weights]))
 
         gradient = np.array([sites.by_mean.sum(), sites.by_tau.sum()])

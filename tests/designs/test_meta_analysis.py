@@ -1,7 +1,6 @@
 """Pooling sites and calibrating by negative controls, against R and numerical integration."""
 
-import json
-import warnings
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +12,6 @@ from scipy.special import logsumexp
 
 import bayesepi as be
 from bayesepi.designs.base import problem_of
-from bayesepi.simulation import multi_site_study
 from tests.designs.test_weights import REFERENCE, reference_cases
 from tests.studies import discordant_sets
 
@@ -66,6 +64,9 @@ def test_reml_equals_metafor(case):
     assert_allclose(limits, list(case["prediction"].values()), atol=1e-8)
     assert_allclose(spread[["Q", "p_value", "I2"]], [case["Q"], case["p_Q"], case["I2"]], 1e-7)
     assert result.log_likelihood == pytest.approx(case["loglik"], abs=1e-8)
+    if len(result.sites()) == 13:  # From metafor's se.tau2 and confint(type = "PL").
+        assert result.se["tau"] == pytest.approx(0.148679, abs=1e-6)
+        assert_allclose(result.interval().loc["tau"], [0.3395, 0.9822], atol=1e-4)
 
 
 @pytest.mark.parametrize("case", cases("FE"))
@@ -124,6 +125,15 @@ def test_saved_fits_are_pooled_by_their_profiles_even_when_infinite(tmp_path):
     # Firth's penalty is a prior, which must not count once for each site.
     penalised = be.MetaAnalysis({k: pairs(*each).fit_mle(firth=True) for k, each in counts.items()})
     assert_allclose(penalised.fit_mle().summary(), fit.mle.summary(), rtol=1e-6)
+
+
+def test_the_simulated_sites_give_their_true_mean_and_spread():
+    data = be.simulation.multi_site_study(sites=25, cases=400, tau=0.4, random_seed=1)
+    models = (
+        be.ConditionalLogit("case ~ exposed", d, strata="set") for _, d in data.groupby("site")
+    )
+    result = be.MetaAnalysis([model.fit_mle() for model in models]).fit_mle()
+    assert (abs(result.coef - pd.Series(data.attrs["truth"])) < 3 * result.se).all()
 
 
 def test_large_sites_give_what_their_estimates_would():
@@ -247,44 +257,50 @@ def test_a_control_with_an_infinite_estimate_counts():
     assert "not drawn" in found.plot().get_supxlabel()
 
 
-def _sparse_sites(rng, odds_ratio, tau):
-    """Five matched studies of 60 cases, of whom about 3 are exposed."""
-    use = 1 / (1 + 19 * odds_ratio)
-    options = {"cases": 60, "controls_per_case": 2, "use": use, "tau": tau}
-    data = multi_site_study(odds_ratio=odds_ratio, random_seed=rng, **options)
-    models = {}
-    for site, rows in data.groupby("site"):
-        if rows["exposed"].any():
-            models[site] = be.ConditionalLogit("case ~ exposed", rows, strata="set")
-    return models
+_MEANS, _TAUS = np.linspace(-5, 8, 131), np.arange(0.025, 2.5, 0.05)
 
 
+@cache
+def _contributions(exposed_cases, exposed_controls):
+    """What a site adds to the log posterior on a grid, in each of the three ways to pool it."""
+    data = discordant_sets(exposed_cases, exposed_controls, controls=4)
+    model = be.ConditionalLogit("case ~ x", data, strata="set")
+    plain, firth = model.fit_mle(), model.fit_mle(firth=True)
+    ways = [{"site": plain, "filler": pairs(5, 5).fit_mle()}]
+    for result in (plain, firth):
+        finite = np.isfinite(result.coef.item())
+        ways.append(pd.concat([result.summary()] * 2) if finite else None)
+    return np.array(
+        [
+            np.zeros((len(_MEANS), len(_TAUS)))
+            if way is None
+            else problem_of(be.MetaAnalysis(way)).likelihood.by_site(_MEANS[:, None], _TAUS)[0][
+                ..., 0
+            ]
+            for way in ways
+        ]
+    )
+
+
+@separated
 @pytest.mark.slow
-@pytest.mark.parametrize(("odds_ratio", "tau"), [(1, 0.25), (4, 0.0), (4, 0.25), (10, 0.25)])
+@pytest.mark.parametrize(
+    ("odds_ratio", "tau"), [(1, 0.25), (4, 0), (4, 0.25), (4, 0.5), (10, 0.25)]
+)
 def test_pooled_profiles_keep_their_coverage(odds_ratio, tau, record_property):
-    """The recorded properties fill the table in the model card."""
-    rng, means, rows = np.random.default_rng(1), np.linspace(-4, 8, 121), []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", be.StudyWarning)
-        for _ in range(400):
-            models = _sparse_sites(rng, odds_ratio, tau)
-            results = {site: model.fit_mle() for site, model in models.items()}
-            plain = pd.concat([result.summary() for result in results.values()])
-            firth = [model.fit_mle(firth=True) for model in models.values()]
-            ways = {
-                "profile": results,
-                "normal": plain[np.isfinite(plain["coef"])],
-                "firth": pd.DataFrame([{"coef": f.coef.item(), "se": f.se.item()} for f in firth]),
-            }
-            for way, data in ways.items():
-                if len(data) > 1:
-                    density = quadrature(be.MetaAnalysis(data), means, 12)
-                    rows.append((way, *quantiles(means, density) - np.log(odds_ratio)))
-    table = pd.DataFrame(rows, columns=["way", "bias", "lower", "upper"])
-    table["coverage"] = (table["lower"] < 0) & (table["upper"] > 0)
-    found = table.groupby("way")[["coverage", "bias"]].mean().assign(n=table["way"].value_counts())
-    record_property("pooling", json.dumps(found.round(3).to_dict()))
-    print(odds_ratio, tau, found.round(3))
-    assert found.loc["profile", "coverage"] > 0.95 - 2 * np.sqrt(0.95 * 0.05 / 400)
-    if odds_ratio > 1:
-        assert abs(found.loc["profile", "bias"]) < abs(found.loc["normal", "bias"])
+    """Five 1:4 matched studies of a rare exposure. The properties fill the model card's table."""
+    rng, studies, found = np.random.default_rng(1), 2000, []
+    prior = stats.norm.logpdf(_MEANS, scale=2)[:, None] + stats.halfnorm.logpdf(_TAUS, scale=0.5)
+    for _ in range(studies):
+        cases = rng.poisson(3 * np.exp(rng.normal(0, tau, 5)))
+        counts = zip(cases, rng.poisson(4 * 3 / odds_ratio, 5), strict=True)
+        total = prior + sum(_contributions(*each) for each in counts if any(each))
+        found.append([quantiles(_MEANS, density) for density in logsumexp(total, axis=2)])
+    median, lower, upper = np.transpose(found, (2, 0, 1)) - np.log(odds_ratio)
+    table = pd.DataFrame(
+        {"coverage": ((lower < 0) & (upper > 0)).mean(axis=0), "bias": median.mean(axis=0)},
+        ["profile", "normal", "firth"],
+    )
+    record_property("pooling", table.round(3).to_json())
+    assert table.loc["profile", "coverage"] > 0.95 - 2 * np.sqrt(0.95 * 0.05 / studies)
+    assert abs(table.loc["profile", "bias"]) < abs(table.loc["normal", "bias"])

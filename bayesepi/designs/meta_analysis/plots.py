@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
+from bayesepi.arrays import Array
 from bayesepi.core.estimates import Estimates
 from bayesepi.core.posterior_estimates import PosteriorEstimates
 from bayesepi.designs.meta_analysis.description import MetaDescription
@@ -44,17 +45,18 @@ def forest(result: Estimates, prob: float = 0.95, ax: AnyAxes = None) -> Figure:
     figure, grid = new_figure(0.9 + 0.28 * len(rows), result.caveat, ax=ax)
     axes, title = grid[0, 0], f"{description.ratio.capitalize()}, with {percent(prob)} limits"
     draw_intervals(axes, labels, series, title, null=True, dodge=0)
+    axes.tick_params(axis="y", pad=8)  # Clear of an arrowhead at zero.
     axes.axhline(len(description.labels) - 0.5, color=GREY, linewidth=0.5)
     beside = axes.secondary_yaxis("right")
-    beside.set_yticks(range(len(rows)), [_in_figures(*row) for row in rows], fontsize=9)
+    beside.set_yticks(range(len(rows)), [_in_figures(row, result) for row in rows], fontsize=9)
     beside.tick_params(length=0, pad=8)
     beside.spines["right"].set_visible(False)
     return figure
 
 
-def _in_figures(estimate: float, lower: float, upper: float) -> str:
-    limits = "" if np.isnan(lower) else f" ({number(lower)} to {number(upper)})"
-    return f"{number(estimate)}{limits}".replace("inf", "∞")
+def _in_figures(row: Array, result: Estimates) -> str:
+    estimate, lower, upper = (number(value, result.errors.get(value, 0)) for value in row)
+    return (f"{estimate} ({lower} to {upper})" if lower else estimate).replace("inf", "∞")
 
 
 def negative_controls(

@@ -48,8 +48,11 @@ class MetaProblem(Problem):
             return Maximum(False, np.zeros(2), np.eye(2), np.eye(2), signs, np.nan, np.nan, True)
         mean, se = pooling.mean(tau)
         theta, height = np.array([mean, tau]), pooling.height(tau)[0]
-        precision = self.likelihood.evaluate(theta).information.head[1, 1]
-        covariance = np.diag([se**2, 1 / precision if tau else 0])
+        weights = self.likelihood.by_site(mean, tau).weights(tau)
+        # The restricted likelihood's information, which is less for the mean's being estimated.
+        first, second, third = (np.sum(weights**power) for power in (1, 2, 3))
+        precision = 2 * tau**2 * (second - 2 * third / first + (second / first) ** 2)
+        covariance = np.diag([se**2, 1 / precision if precision > 0 else 0])
         return Maximum(False, theta, covariance, covariance, np.zeros(2), height, height, True)
 
     def prior_check(self, posterior: Posterior, maximum: Maximum) -> Check:

@@ -21,8 +21,7 @@ def site_table(description: MetaDescription, prob: float) -> pd.DataFrame:
     table["coef"], table["se"] = pooling.estimates, [curve.se for curve in curves]
     table["weight"] = np.nan
     if np.isfinite(tau := pooling.tau):
-        precision = pooling.likelihood.by_site(pooling.mean(tau)[0], tau).precision
-        weights = precision / (1 + precision * tau**2)
+        weights = pooling.likelihood.by_site(pooling.mean(tau)[0], tau).weights(tau)
         table["weight"] = 100 * weights / weights.sum()
     table["likelihood"] = ["normal" if curve.points is None else "profile" for curve in curves]
     words = (

@@ -77,7 +77,7 @@ def prior_sensitivity(
             Intervals("", BLUE, np.where(is_mle, np.nan, values)),
             Intervals("", ORANGE, np.where(is_mle, values, np.nan)),
         ]
-        is_ratio = term in description.names
+        is_ratio = any(each.name == term and each.scale != "sd" for each in description.terms)
         what = f"{description.ratio.capitalize()} for {term}" if is_ratio else str(term)
         draw_intervals(
             axes, list(labels), series, f"{what}, with {percent(prob)} limits", is_ratio, dodge=0

@@ -29,6 +29,7 @@ def prior_posterior(
     fit.require_draws("This plot")
     description, draws = fit.description, fit.draws
     default = [name for name in description.focus if name in draws] or list(draws)[:6]
+    default += [t.name for t in description.terms if t.scale == "sd" and t.name not in default]
     names = description.chosen_terms(terms, default)
     figure, grid = new_figure(0.9 + 1.9 * len(names), fit.caveat, len(names), ax=ax)
     for axes, name in zip(grid[:, 0], names, strict=True):
@@ -38,8 +39,12 @@ def prior_posterior(
         low, high = (min(low, 0), max(high, 0)) if term.scale == "ratio" else (low, high)
         points = np.linspace(low - 0.4 * (high - low), high + 0.4 * (high - low), 300)
         where = expit(points) if term.scale == "share" else np.exp(np.clip(points, -200, 200))
-        bounds = fit.prior.support[:, place]
-        density = gaussian_kde(values)(points) * (bounds[0] <= points) * (points <= bounds[1])
+        bounds, smooth = fit.prior.support[:, place], gaussian_kde(values)
+        density = smooth(points)
+        if term.scale == "sd":
+            where = points = np.linspace(0, points[-1], 300)
+            density = smooth(points) + smooth(-points)  # Smoothing would leak across zero.
+        density *= (bounds[0] <= points) * (points <= bounds[1])
         stretch = 1 / (expit(points) * expit(-points)) if term.scale == "share" else 1
         axes.fill_between(
             where, density * stretch, color=BLUE, alpha=0.55, linewidth=0, label="Posterior"
@@ -48,8 +53,8 @@ def prior_posterior(
         axes.plot(where, prior * stretch, color=ORANGE, label=label)
         axes.set(yticks=[], ylim=(0, None))
         axes.spines["left"].set_visible(False)
-        if term.scale == "share":
-            axes.set(xlabel=text(f"{name}, as a share"), xlim=where[[0, -1]])
+        if term.scale in ("share", "sd"):
+            axes.set(xlabel=text(f"{name}, as {_AS[term.scale]}"), xlim=where[[0, -1]])
         else:
             ratio_axis(axes, where[0], where[-1], f"{name}, as {_AS[term.scale]}")
         if term.scale == "ratio":
@@ -59,6 +64,7 @@ def prior_posterior(
 
 
 _AS = {"ratio": "a ratio", "odds": "odds", "time": "a time", "rate": "a rate", "number": "a number"}
+_AS |= {"share": "a share", "sd": "an SD of log ratios"}
 
 
 def _prior_density(
