@@ -123,8 +123,6 @@ class Profile:
 
     def _at(self, value: float) -> float:
         hold, optimum = self._hold, self._optimum
-        if len(hold) == 1 and (only := self._maximiser.objective(value / hold)).finite:
-            return only.value
         if self._cold_start is None:
             origin, directions = optimum.point, [optimum.evaluation.information.solve(hold), hold]
         else:
