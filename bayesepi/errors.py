@@ -1,5 +1,6 @@
 """The errors and warnings that bayesepi raises, and helpers for wording them."""
 
+import contextlib
 import difflib
 import inspect
 import math
@@ -41,7 +42,9 @@ def warn(message: str, category: type[StudyWarning] = StudyWarning) -> None:
     """Warn, pointing at the user's line rather than at ours."""
     frame: FrameType | None = inspect.currentframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(
+        (_PACKAGE, contextlib.__file__)
+    ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayesepi.errors import DataError
+from bayesepi.errors import DataError, listing, warn
 from bayesepi.io.reading.arrow import arrow_to_series
 from bayesepi.io.reading.files import naming, read_raw
 from bayesepi.io.reading.options import ReadOptions, for_column
@@ -60,6 +60,9 @@ def open_table(
         parts = _open_files(source, needs, database)
     if not any(part.size for part in parts):
         raise DataError(f"There are no rows in the {role}.")
+    # Spark leaves empty Parquet files as a matter of course.
+    if empty := [part.path.name for part in parts if part.untyped and part.path and not part.size]:
+        warn(f"In the {role}, there are no rows in {listing(empty)}. Check the delivery.")
     return SourceTable([part for part in parts if part.size], role)
 
 

@@ -124,6 +124,14 @@ def test_files_that_are_missing_or_named_twice_are_refused(tmp_path):
             be.measure_exposure(ONE, source, person="id", window=30)
 
 
+def test_an_empty_file_is_named_at_the_line_of_the_user(tmp_path, reading):
+    (tmp_path / "a.csv").write_text("id,date\n1,2020-03-01\n")
+    (tmp_path / "b.csv").write_text("id,date\n")
+    with pytest.warns(be.StudyWarning, match=r"no rows in `b\.csv`") as caught:
+        be.measure_exposure(ONE, tmp_path, person="id", window=30)
+    assert caught[0].filename == __file__
+
+
 def test_only_folders_inside_the_register_are_partitions(tmp_path):
     folder = tmp_path / "date=2020-05-30" / "drugs"
     rows = pd.DataFrame({"id": [1, 2], "date": pd.Timestamp("2020-03-01"), "atc": ["0101", "101"]})
