@@ -9,6 +9,7 @@ from scipy.special import logit
 
 import bayesepi as be
 from bayesepi.simulation import case_series_study
+from bayesepi.simulation.simulators.case_series import case_series_registers
 from tests.designs.test_weights import REFERENCE, reference_cases
 
 FORMULA = "events ~ window + age_group"
@@ -43,10 +44,9 @@ def _bound(bound):
     return bound["days"] if bound["anchor"] == "start" else f"end{bound['days']:+}"
 
 
-@pytest.mark.parametrize("case", reference_cases("sccs"))
+# After an episode inside a longer one, R counts the rest of the longer one as baseline.
+@pytest.mark.parametrize("case", [c for c in reference_cases("sccs") if c.id != "sccs_sim_overlap"])
 def test_equal_to_standardsccs_from_the_raw_tables(case):
-    if "sim" in case["data"]["people"]:
-        pytest.skip("R makes the days of a running episode baseline after a nested one")
     spec = case["spec"]
     people, events, exposures = (pd.read_csv(REFERENCE / path) for path in case["data"].values())
     windows = {
@@ -154,6 +154,22 @@ def test_a_part_of_the_table_is_not_judged_by_the_counts_of_the_whole():
         result.plot_events()
 
 
+def test_the_end_of_observation_is_found_among_dates_and_after_a_gap():
+    people, events, doses = case_series_registers(400, 3, 1, 1, 0.1, np.random.default_rng(1))
+    later = people.assign(entry=1000, exit=1100)
+    checks = []
+    for days in (lambda day: day, lambda day: pd.Timestamp("2010") + pd.to_timedelta(day, "D")):
+        tables = [
+            table.assign(**{name: days(table[name]) for name in table if name != "person"})
+            for table in (pd.concat([people, later]), events, doses)
+        ]
+        columns = {"person": "person", "entry": "entry", "exit": "exit", "event_date": "day"}
+        table = be.build_case_series(*tables, **columns, windows={"risk": (0, 27)})
+        checks.append(series(table, "events ~ window").fit_mle().checks.loc["end of observation"])
+    assert checks[0]["status"] == "failed"
+    assert checks[0]["value"] == pytest.approx(checks[1]["value"])
+
+
 def test_the_plot_shows_the_rate_in_the_risk_window():
     data = case_series_study(cases=3000, random_seed=5)
     bars = series(data).fit_mle().plot_events().axes[0].containers[0]
@@ -176,6 +192,25 @@ def test_overdispersion_is_reported_or_allowed_for():
     assert_allclose(model.fit_mle(firth=True).se, fit.mle.se, rtol=1e-3)
     assert "No observed count is surprising" in fit.predictive_check().notes[0]
     assert "failed" not in set(fit.checks["status"])
+
+
+def test_quasi_poisson_limits_cover_where_poisson_limits_do_not():
+    covered = []
+    for seed in range(100):
+        result = days_model(daily_counts(seed, dispersion=4), overdispersion=True).fit_mle()
+        z = abs(result.coef.item() - 0.05) / result.se.item()
+        covered.append([z < 1.96, z * result.dispersion**0.5 < 1.96])
+    quasi, poisson = np.mean(covered, axis=0)
+    assert quasi >= 0.89
+    assert poisson < 0.8
+
+
+def test_baseline_stays_the_reference_when_the_windows_are_plain_text():
+    data = two_windows(6, 9)
+    data["window"] = np.where(data["risk"], "after", "baseline")
+    assert series(data, "events ~ window").terms == ["window[after]"]
+    chosen = series(data, "events ~ window", reference={"window": "after"})
+    assert chosen.terms == ["window[baseline]"]
 
 
 def test_an_effect_may_vary_between_sites():

@@ -24,6 +24,7 @@ from bayesepi.inference.roles import Predictors
 from bayesepi.likelihoods.poisson import ConditionalPoissonLikelihood
 from bayesepi.likelihoods.predictor import LinearPredictor
 from bayesepi.likelihoods.quasi import QuasiLikelihood
+from bayesepi.tables.names import match_name
 from bayesepi.tables.table import Table
 
 _NO_UNITS = "a quasi-likelihood gives no probability to the counts that are left out"
@@ -52,7 +53,7 @@ class CaseSeries(Design, name="case-series", results=(SeriesFit, SeriesMaximumLi
     priors : Prior, dict, "jeffreys" or "flat", optional
         One prior for every ratio, or priors by term. The defaults are weakly informative.
     reference : dict, optional
-        The reference level of each factor, as in `{"window": "baseline"}`.
+        The reference level of each factor. By default a level called "baseline" is, or the first.
     missing : {"raise", "drop"}, default "raise"
         Whether a missing value is an error, or its row is left out and counted in the attrition.
 
@@ -90,6 +91,7 @@ class CaseSeries(Design, name="case-series", results=(SeriesFit, SeriesMaximumLi
         sets = table.ids(strata)[0]
         if time is None and offset is None:
             _warn_of_unused_lengths(data, strata)
+        inputs.reference = _baselines(inputs) | inputs.reference
         encoding = inputs.encode(groups=sets)
         matrix = encoding.matrix()
         predictor = _with_time(inputs.predictor(matrix.x, inputs.group_columns(sets)), lengths)
@@ -129,7 +131,7 @@ class CaseSeries(Design, name="case-series", results=(SeriesFit, SeriesMaximumLi
             outcome=[events, sets],
             units=_NO_UNITS if overdispersion else Units("person" if timing.windows else "set"),
             poisson=poisson,
-            spans=Spans.of(data, sets) if timing.before_exit else None,
+            spans=Spans.of(data) if timing.before_exit else None,
         )
         compared = WithinObservation(poisson.totals * poisson.informative, lengths, sets)
         predictors = Predictors(terms, matrix.x, encoding.parts, encoding.numbers, compared)
@@ -163,6 +165,19 @@ def _read_counts(inputs: Inputs, strata: Strata, time: str | None) -> tuple[Arra
             "rows were selected."
         )
     return events, np.ones(len(events)) if time is None else table.times(time)
+
+
+def _baselines(inputs: Inputs) -> dict[str, str]:
+    """A CSV file loses the order of the windows, and "after" would then become the reference."""
+    columns = {name: inputs.table[name] for name in inputs.formula.columns}
+    return {
+        name: "baseline"
+        for name, values in columns.items()
+        if values.dtype.kind == "O"
+        and values.dtype != "category"
+        and match_name(name, inputs.reference) is None
+        and (values == "baseline").any()
+    }
 
 
 def _with_time(predictor: LinearPredictor, lengths: Array) -> LinearPredictor:

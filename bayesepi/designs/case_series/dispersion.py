@@ -7,9 +7,10 @@ from bayesepi.arrays import Array
 from bayesepi.errors import ModelError
 from bayesepi.inference.checks import FAILED, NOT_ASSESSED, PASSED, Check
 from bayesepi.likelihoods.poisson import ConditionalPoissonLikelihood
+from bayesepi.tables.display import number
 
 _NAME = "dispersion"
-_FEWEST_STRATA_DAYS = 30
+_LEAST_FREEDOM = 30
 # Less than this widens an interval by under 5%, however sure it is.
 _HARMLESS = 1.1
 # Below the usual 0.001, because the statistic's upper tail is heavier than the normal's.
@@ -36,7 +37,7 @@ def dispersion_check(likelihood: ConditionalPoissonLikelihood, theta: Array) -> 
     """
     events, totals = likelihood.events, likelihood.totals
     others = (np.bincount(likelihood.strata) - 1)[totals > 1]
-    if others.sum() - likelihood.terms < _FEWEST_STRATA_DAYS:
+    if others.sum() - likelihood.terms < _LEAST_FREEDOM:
         return Check(_NAME, NOT_ASSESSED, np.nan, "Too few strata have more than one event.")
     shared, several = events > 1, totals[totals > 1]
     own_total = totals[likelihood.strata[shared]]
@@ -49,9 +50,9 @@ def dispersion_check(likelihood: ConditionalPoissonLikelihood, theta: Array) -> 
     # The cube root brings such a statistic close to normal, as Wilson and Hilferty showed.
     z = (np.cbrt(ratio) - 1 + variance / 9) / np.sqrt(variance / 9)
     if ratio < _HARMLESS or ndtr(-z) > _SURPRISING:
-        return Check(_NAME, PASSED, ratio, "The counts vary little or no more than Poisson counts.")
+        return Check(_NAME, PASSED, ratio, "The counts are not clearly overdispersed.")
     words = (
-        f"The counts are overdispersed: they vary about {ratio:.2f} times as much as Poisson "
+        f"The counts are overdispersed: they vary about {number(ratio)} times as much as Poisson "
         "counts, so the intervals are too narrow. For daily counts, give overdispersion=True. If "
         "a person's events come in clusters, keep only the first event of each."
     )

@@ -67,8 +67,8 @@ class SeriesProblem(Problem):
         if before or description.timing.windows:
             found.append(timing.before_check(self._tests(maximum, before)))
         if self.spans is not None:
-            fitted = self.poisson.fitted(theta)
-            found.append(timing.ending_check(description.timing.before_exit, self.spans, fitted))
+            rows = self.spans, self.poisson.strata, self.poisson.fitted(theta)
+            found.append(timing.ending_check(description.timing.before_exit, *rows))
         elif found:
             found.append(Check(timing.ENDING, NOT_ASSESSED, np.nan, timing.NO_TIMING))
         if description.dispersion is None:

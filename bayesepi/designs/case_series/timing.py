@@ -44,10 +44,8 @@ class Timing:
         noted = data.attrs.get("case_series", {})
         steps = [step for step in data.attrs.get("attrition", []) if step["table"] == "case series"]
         # pandas hands the notes on to any selection of rows, for which they would be wrong.
-        whole = bool(steps) and (steps[-1]["rows"], steps[-1]["events"]) == (
-            len(events),
-            events.sum(),
-        )
+        built = steps[-1] if steps else {}
+        whole = len(data) == len(events) == built.get("rows") and events.sum() == built["events"]
         if not (noted and whole and {"start", "end"} <= set(data.columns)):
             return cls(noted.get("windows", {}))
         return cls(noted["windows"], noted["since_exposure"], noted["before_exit"]["events"])
@@ -63,24 +61,26 @@ class Timing:
 
 
 class Spans(NamedTuple):
-    """For each row: its days, and the days of observation that follow it without a break."""
+    """Each row's first and last day, as numbers or dates."""
 
-    days: Array
-    left: Array
+    first: Array
+    last: Array
 
     @classmethod
-    def of(cls, data: pd.DataFrame, strata: Array) -> "Spans":
+    def of(cls, data: pd.DataFrame) -> "Spans":
+        return cls(data["start"].to_numpy(copy=True), data["end"].to_numpy(copy=True))
+
+    def days_and_days_left(self, strata: Array) -> tuple[Array, Array]:
+        """Each row's length, and the days of observation that follow it without a break."""
         first, last = (
-            (
-                column.to_numpy("datetime64[D]") if column.dtype.kind == "M" else column.to_numpy()
-            ).astype(float)
-            for column in (data["start"], data["end"])
+            (days if days.dtype.kind in "fiu" else days.astype("datetime64[D]")).astype(float)
+            for days in self
         )
         order, left = np.lexsort((first, strata)), np.empty(len(first))
         goes_on = (np.diff(strata[order]) == 0) & (first[order][1:] == last[order][:-1] + 1)
         exits = last[order][np.append(~goes_on, True)]
         left[order] = exits[np.append(0, np.cumsum(~goes_on))] - last[order]
-        return cls(last - first + 1, left)
+        return last - first + 1, left
 
 
 def before_check(tests: Mapping[str, tuple[float, float]]) -> Check:
@@ -102,11 +102,11 @@ def before_check(tests: Mapping[str, tuple[float, float]]) -> Check:
     return Check(BEFORE, FAILED, ratio, words)
 
 
-def ending_check(before_exit: list[int], spans: Spans, fitted: Array) -> Check:
+def ending_check(before_exit: list[int], spans: Spans, strata: Array, fitted: Array) -> Check:
     """Events that end observation pile up at its end, beyond what age and exposure explain."""
-    found = []
+    (lengths, left), found = spans.days_and_days_left(strata), []
     for days in _LAST_DAYS:
-        expected = fitted @ np.clip((days - spans.left) / spans.days, 0, 1)
+        expected = fitted @ np.clip((days - left) / lengths, 0, 1)
         observed = sum(before_exit[:days])
         p_value = pdtrc(observed - 1, expected) if observed else 1.0
         ratio = observed / max(expected, 1e-12)
