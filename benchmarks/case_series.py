@@ -52,8 +52,10 @@ def time_ours(cases, repeats):
         start = time.process_time()
         table = split(tables)
         model = be.CaseSeries("events ~ window + age_group", table, strata="person", time="days")
-        coef = model.fit_mle().coef
+        result = model.fit_mle()
+        coef = result.coef
         seconds.append(time.process_time() - start)
+    repr(result)  # Showing a result runs its checks, which take memory too.
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(json.dumps([min(seconds), peak, len(table), *coef]))
 

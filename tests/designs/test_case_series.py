@@ -219,7 +219,7 @@ def test_an_effect_may_vary_between_sites():
         for site, ratio in enumerate([1, 2, 4, 8, 16])
     ]
     data = pd.concat(parts).assign(risk=lambda rows: rows["window"] == "risk")
-    data = data[["site", "person", "events", "days", "risk", "age_group"]]
+    data = pd.DataFrame(data[["site", "person", "events", "days", "risk", "age_group"]])
     formula = "events ~ risk + age_group + (0 + risk | site)"
     result = series(data, formula, strata=["site", "person"]).fit_mle()
     assert result.summary().loc["sd(risk | site)", "mle"] == pytest.approx(0.98, abs=0.25)

@@ -285,7 +285,7 @@ def _contributions(exposed_cases, exposed_controls):
 @separated
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("odds_ratio", "tau"), [(1, 0.25), (4, 0), (4, 0.25), (4, 0.5), (10, 0.25)]
+    ("odds_ratio", "tau"), [(0.5, 0.25), (1, 0.25), (4, 0), (4, 0.25), (4, 0.5), (10, 0.25)]
 )
 def test_pooled_profiles_keep_their_coverage(odds_ratio, tau, record_property):
     """Five 1:4 matched studies of a rare exposure. The properties fill the model card's table."""
@@ -297,10 +297,9 @@ def test_pooled_profiles_keep_their_coverage(odds_ratio, tau, record_property):
         total = prior + sum(_contributions(*each) for each in counts if any(each))
         found.append([quantiles(_MEANS, density) for density in logsumexp(total, axis=2)])
     median, lower, upper = np.transpose(found, (2, 0, 1)) - np.log(odds_ratio)
-    table = pd.DataFrame(
-        {"coverage": ((lower < 0) & (upper > 0)).mean(axis=0), "bias": median.mean(axis=0)},
-        ["profile", "normal", "firth"],
-    )
+    measures = {"coverage": (lower < 0) & (upper > 0), "bias": median, "width": upper - lower}
+    means = {name: values.mean(axis=0) for name, values in measures.items()}
+    table = pd.DataFrame(means, ["profile", "normal", "firth"])
     record_property("pooling", table.round(3).to_json())
     assert table.loc["profile", "coverage"] > 0.95 - 2 * np.sqrt(0.95 * 0.05 / studies)
-    assert abs(table.loc["profile", "bias"]) < abs(table.loc["normal", "bias"])
+    assert abs(table.loc["profile", "bias"]) < 0.1

@@ -16,7 +16,8 @@ from bayesepi.designs.shared.inputs import Inputs, Missing, Strata, columns_in
 from bayesepi.designs.shared.naming import reference_notes, terms_of
 from bayesepi.designs.shared.source import FormulaSource
 from bayesepi.errors import DataError, listing, require_flag, warn
-from bayesepi.formula.encoding import Reference
+from bayesepi.formula.encoding import Encoding, Reference
+from bayesepi.formula.matrix import Matrix
 from bayesepi.inference.comparisons import WithinObservation
 from bayesepi.inference.joint_prior import Priors
 from bayesepi.inference.maximum import find_maximum
@@ -93,8 +94,8 @@ class CaseSeries(Design, name="case-series", results=(SeriesFit, SeriesMaximumLi
             _warn_of_unused_lengths(data, strata)
         inputs.reference = _baselines(inputs) | inputs.reference
         encoding = inputs.encode(groups=sets)
-        matrix = encoding.matrix()
-        predictor = _with_time(inputs.predictor(matrix.x, inputs.group_columns(sets)), lengths)
+        matrix = _compact_matrix(encoding)
+        predictor = _with_time(inputs.predictor(matrix.lazy_x, inputs.group_columns(sets)), lengths)
         poisson, terms = ConditionalPoissonLikelihood(predictor, events, sets), terms_of(matrix)
         _record_informative(table, poisson, strata)
         require_estimable(
@@ -134,7 +135,7 @@ class CaseSeries(Design, name="case-series", results=(SeriesFit, SeriesMaximumLi
             spans=Spans.of(data) if timing.before_exit else None,
         )
         compared = WithinObservation(poisson.totals * poisson.informative, lengths, sets)
-        predictors = Predictors(terms, matrix.x, encoding.parts, encoding.numbers, compared)
+        predictors = Predictors(terms, matrix.lazy_x, encoding.parts, encoding.numbers, compared)
         tallies = {"events": events, "person_time": lengths}
         options = {"overdispersion": overdispersion}
         FormulaSource(CaseSeries, inputs, options, own_tallies=tallies).attach(problem)
@@ -178,6 +179,14 @@ def _baselines(inputs: Inputs) -> dict[str, str]:
         and match_name(name, inputs.reference) is None
         and (values == "baseline").any()
     }
+
+
+def _compact_matrix(encoding: Encoding) -> Matrix:
+    """A case has many rows, and most columns mark a window or an age group: a byte holds those."""
+    for place, column in enumerate(encoding.columns):
+        if ((column == 0) | (column == 1)).all():
+            encoding.columns[place] = column.astype(np.int8)
+    return encoding.matrix()
 
 
 def _with_time(predictor: LinearPredictor, lengths: Array) -> LinearPredictor:

@@ -46,7 +46,7 @@ class Timing:
         # pandas hands the notes on to any selection of rows, for which they would be wrong.
         built = steps[-1] if steps else {}
         whole = len(data) == len(events) == built.get("rows") and events.sum() == built["events"]
-        if not (noted and whole and {"start", "end"} <= set(data.columns)):
+        if not (noted and whole):
             return cls(noted.get("windows", {}))
         return cls(noted["windows"], noted["since_exposure"], noted["before_exit"]["events"])
 
@@ -61,25 +61,29 @@ class Timing:
 
 
 class Spans(NamedTuple):
-    """Each row's first and last day, as numbers or dates."""
+    """Each row's first and last day, as small whole numbers, since there may be many millions."""
 
     first: Array
     last: Array
 
     @classmethod
-    def of(cls, data: pd.DataFrame) -> "Spans":
-        return cls(data["start"].to_numpy(copy=True), data["end"].to_numpy(copy=True))
+    def of(cls, data: pd.DataFrame) -> "Spans | None":
+        columns = [data[name].to_numpy() for name in ("start", "end") if name in data]
+        if len(columns) < 2 or any(days.dtype.kind not in "fiuM" for days in columns):
+            return None
+        days = (
+            each.astype("datetime64[D]") if each.dtype.kind == "M" else each for each in columns
+        )
+        return cls(*(each.astype(np.int32) for each in days))
 
     def days_and_days_left(self, strata: Array) -> tuple[Array, Array]:
         """Each row's length, and the days of observation that follow it without a break."""
-        first, last = (
-            (days if days.dtype.kind in "fiu" else days.astype("datetime64[D]")).astype(float)
-            for days in self
-        )
-        order, left = np.lexsort((first, strata)), np.empty(len(first))
-        goes_on = (np.diff(strata[order]) == 0) & (first[order][1:] == last[order][:-1] + 1)
-        exits = last[order][np.append(~goes_on, True)]
-        left[order] = exits[np.append(0, np.cumsum(~goes_on))] - last[order]
+        first, last = self
+        order = np.lexsort((first, strata))
+        goes_on = (np.diff(strata[order]) == 0) & (first[order[1:]] - 1 == last[order[:-1]])
+        ends = np.flatnonzero(np.append(~goes_on, True))
+        left = np.empty_like(last)
+        left[order] = np.repeat(last[order[ends]], np.diff(ends, prepend=-1)) - last[order]
         return last - first + 1, left
 
 
