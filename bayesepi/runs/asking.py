@@ -25,6 +25,7 @@ from bayesepi.runs.variants import MAIN
 
 _SHOWN = re.compile(r"\b(DataFrame|Series|Figure|ResultTable|NotedFrame)\b")
 _RESULT = re.compile(r"(Fit|MaximumLikelihood|Result)\b")
+_SUPPLIED = ("self", "data", "result")
 _OWN_KEYS = ("title", "variant")
 
 
@@ -76,9 +77,8 @@ def answer(request: Request, analyses: Mapping[str, Analysed], folder: Path) -> 
         raise ModelError(f"`{unknown[0]}` does not apply to this kind of fit. Leave it out.")
     for key, value in options.items():
         options[key] = _argument(parameters[key], value, results, folder)
-    if owner is None and (first := next(iter(parameters.values()))).name not in options:
-        everything = _argument(first, list(results), results, folder)
-        options[first.name] = {"data": own.data, "results": everything}.get(first.name, own.result)
+    if owner is None and (first := next(iter(parameters))) in _SUPPLIED:
+        options.setdefault(first, own.data if first == "data" else own.result)
     found = function(**options)
     if isinstance(found, pd.Series):
         return found.to_frame(found.name or request.name)
@@ -103,9 +103,11 @@ def _request(name: str, section: object, key: str, design: str, analyses: list[s
     refusals = []
     for function in offered[name]:
         first = next(iter(inspect.signature(function).parameters))
-        also = [*_OWN_KEYS, *([] if first in ("self", "data") else [first])]
+        supplied = first if first in _SUPPLIED else None
         try:
-            require_arguments(function, section, f"the table `{name}`", supplied=first, also=also)
+            require_arguments(
+                function, section, f"the table `{name}`", supplied=supplied, also=_OWN_KEYS
+            )
         except ModelError as refusal:
             refusals.append(refusal)
     if len(refusals) == len(offered[name]):
@@ -156,19 +158,29 @@ def _returns(function: Callable[..., Any]) -> str:
 def _argument(
     parameter: inspect.Parameter, value: Any, results: Mapping[str, Any], folder: Path
 ) -> Any:
-    """Where Python takes results, a spec names variants; where it takes a table, a file."""
+    """Where Python takes results, a spec names variants or saved fits; for a table, a file."""
     kind = str(parameter.annotation)
     if parameter.name == "priors" and isinstance(value, dict):
         return {label: read_priors(each) for label, each in value.items()}
     if "Prior" in kind:
         return read_priors(value)
-    if isinstance(value, str) and "DataFrame" in kind and value not in results:
+    if (
+        isinstance(value, str)
+        and "DataFrame" in kind
+        and value not in results
+        and value[-3:] != ".nc"
+    ):
         return read_table(file_named(folder, value, parameter.name))
     if not (_RESULT.search(kind) or parameter.name in ("result", "results")):
         return value
-    for name in value if isinstance(value, list) else [value]:
+
+    def result(name: Any) -> Any:
+        if isinstance(name, str) and name.endswith(".nc"):
+            return bayesepi.load(file_named(folder, name, parameter.name))
         require_choice(parameter.name, name, results)
-    if isinstance(value, str):
-        return results[value]
-    chosen = {name: results[name] for name in value}
-    return chosen if "Mapping" in kind else list(chosen.values())
+        return results[name]
+
+    if not isinstance(value, list):
+        return result(value)
+    chosen = [result(name) for name in value]
+    return dict(zip(value, chosen, strict=True)) if "Mapping" in kind else chosen

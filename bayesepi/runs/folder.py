@@ -38,7 +38,9 @@ def prepare_folder(folder: Path, spec: Spec) -> Path:
     if folder.exists() and not folder.is_dir():
         raise DataError(f"{folder} is a file. Give --out a folder.")
     names = [*_ALWAYS, *(request.key for request in spec.requests)]
-    outputs = {(folder / f"{name}.csv").resolve() for name in names}
+    outputs = {(folder / f"{name}.csv").resolve() for name in names} | {
+        (folder / "fit.nc").resolve()
+    }
     for source in _sources(spec):
         if source.resolve() in outputs:
             raise DataError(
@@ -91,14 +93,14 @@ def _write_csv(table: pd.DataFrame, path: Path, result: Any, below: int | None) 
 
 
 def _sources(spec: Spec) -> Iterator[Path]:
-    """Every CSV file that the spec could be naming."""
+    """Every CSV file and saved fit that the spec could be naming."""
     sections = [request.options for request in spec.requests]
     for analysis in spec.analyses.values():
-        yield analysis.data
+        yield from analysis.data.values() if isinstance(analysis.data, dict) else [analysis.data]
         sections += [analysis.arguments, *analysis.build]
     for key, value in (pair for section in sections for pair in section.items()):
         for name in value if isinstance(value, list) else [value]:
-            if isinstance(name, str) and name.lower().endswith(".csv"):
+            if isinstance(name, str) and name.lower().endswith((".csv", ".nc")):
                 yield file_named(spec.main.folder, name, key)
 
 

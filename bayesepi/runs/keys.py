@@ -26,12 +26,13 @@ def require_arguments(
     given: Mapping[str, Any],
     where: str,
     *,
-    supplied: str = "self",
+    supplied: str | None = "self",
     also: Collection[str] = (),
 ) -> None:
     """The keys must be the function's arguments, but for the one `supplied`, or among `also`."""
     parameters = dict(inspect.signature(function).parameters)
-    del parameters[supplied]
+    if supplied is not None:
+        del parameters[supplied]
     require_keys(given, [*parameters, *also], where)
     needed = (
         name for name, parameter in parameters.items() if parameter.default is parameter.empty

@@ -9,8 +9,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from bayesepi.catalogue import DESIGNS, design_class
 from bayesepi.designs.base import Design
 from bayesepi.errors import DataError, ModelError, require_choice
@@ -35,15 +33,18 @@ class Analysis:
 
     folder: Path
     design: type[Design]
-    data: Path
+    #: One file, or for a design that pools results, saved fits by label.
+    data: Path | dict[str, Path]
     read: dict[str, Any]
     build: list[dict[str, Any]]
     subgroup: Subgroup | None
     arguments: dict[str, Any]
     fit: dict[str, Any]
 
-    def table(self, done: dict[str, Any]) -> pd.DataFrame:
+    def table(self, done: dict[str, Any]) -> Any:
         """`done` keeps what was read and built, for the analyses that follow."""
+        if isinstance(self.data, dict):
+            return self.data
         if self.build:
             from bayesepi.runs.steps import run_steps  # DuckDB is slow to import.
 
@@ -54,7 +55,7 @@ class Analysis:
             table = done[key]
         return table if self.subgroup is None else keep_subgroup(table, self.subgroup)
 
-    def model(self, table: pd.DataFrame) -> Design:
+    def model(self, table: Any) -> Design:
         arguments = dict(self.arguments)
         if isinstance(arguments.get("index_dates"), str):
             path = file_named(self.folder, arguments["index_dates"], "index_dates")
@@ -156,7 +157,15 @@ def _analysis(content: dict[str, Any], name: str, folder: Path) -> Analysis:
             require_safe(formula)
     if "priors" in arguments:
         arguments["priors"] = read_priors(arguments["priors"])
-    data = data if isinstance(data, Path) else file_named(folder, data, "data")
+    takes_fits = "Mapping" in str(inspect.signature(design).parameters["data"].annotation)
+    if isinstance(data, dict) and takes_fits:
+        if read or build or "subgroup" in content:
+            raise ModelError(
+                "`read`, `build` and `subgroup` need a table as `data`, not saved fits."
+            )
+        data = {label: file_named(folder, file, "data") for label, file in data.items()}
+    elif not isinstance(data, Path):
+        data = file_named(folder, data, "data")
     subgroup = read_subgroup(content.get("subgroup"))
     return Analysis(folder, design, data, read, build, subgroup, arguments, fit)
 

@@ -19,6 +19,7 @@ from bayesepi.formula.parsing import parse
 from bayesepi.formula.recipe import Recipe
 from bayesepi.formula.safety import require_safe
 from bayesepi.formula.transforms import formula_functions
+from bayesepi.output import storage
 from bayesepi.tables.table import Table
 from tests.studies import YEAR, dispensings
 
@@ -164,7 +165,9 @@ def test_an_edited_recipe_is_checked_again(capsys):
         Recipe(record).columns({"x": 1})
 
 
-def test_a_loaded_fit_runs_no_name_and_no_python(tmp_path, capsys):
+def test_a_loaded_fit_runs_no_name_and_no_python(tmp_path, capsys, monkeypatch):
+    # Saving would otherwise sample the model under other priors.
+    monkeypatch.setattr(storage, "_run_standard_analyses", lambda *arguments: None)
     first, second = "+x+(print(6*7) or 0)+", "y _formulaic__x__print_6_7__or_0__ y"
     data = dispensings(300)
     data = data.assign(**{first: data.person % 2, second: 0, "x": data.person % 2})

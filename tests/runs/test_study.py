@@ -2,6 +2,7 @@
 
 import functools
 import json
+import warnings
 
 import docx
 import pandas as pd
@@ -160,3 +161,35 @@ def test_a_mistake_is_found_before_any_fit(run, text, message):
     result = run(SPEC + text)
     assert (result.exit_code, result.stdout) == (1, "")
     assert pd.Series([result.stderr]).str.contains(message).item()
+
+
+def test_functions_of_results_take_variants_saved_fits_and_files(run, tmp_path):
+    controls = pd.DataFrame({"coef": [0.1, 0.3, -0.1, 0.2, 0.4, 0.0] * 5, "se": 0.1})
+    controls.to_csv(tmp_path / "controls.csv", index=False)
+    other = matched().assign(z=matched().z[::-1].to_numpy())
+    other.to_csv(tmp_path / "other.csv", index=False)
+    tables = """
+    [variants.Second]
+    data = "other.csv"
+    [tables.pool]
+    results = ["Main analysis", "Second"]
+    [tables.calibrate]
+    negative_controls = "controls.csv"
+    """
+    text = SPEC.replace("~ x", "~ x + z") + tables
+    content = json.loads(run(text, "--mle", "--format", "json").stdout)
+    results = [fitted("case ~ x + z", data) for data in (matched(), other)]
+    assert content["pool"][0]["mle"] == pytest.approx(be.pool(results).summary().mle["x"])
+    calibrated = be.calibrate(results[0], controls).summary().estimate["calibrated"]
+    assert content["calibrate"][0]["estimate"] == pytest.approx(calibrated)
+
+
+def test_a_meta_analysis_of_saved_fits(run, tmp_path):
+    for site in range(3):
+        model = be.ConditionalLogit("case ~ x", matched(seed=site), strata="set")
+        model.fit("laplace", random_seed=1).save(tmp_path / f"{site}.nc")
+    text = 'design = "meta-analysis"\ndata = { a = "0.nc", b = "1.nc", c = "2.nc" }'
+    content = json.loads(run(text, "--mle", "--format", "json").stdout)
+    with warnings.catch_warnings(action="ignore", category=be.StudyWarning):
+        expected = be.MetaAnalysis({site: tmp_path / f"{site}.nc" for site in range(3)}).fit_mle()
+    assert content["summary"][0]["mle"] == pytest.approx(expected.summary().mle["mean"])

@@ -50,15 +50,23 @@ def column(values: Array, comma: bool = True) -> list[str]:
     if (finite % 1 == 0).all():
         return [fixed(value, 0, comma) for value in values]
     usual = float(np.median(finite[finite > 0]))
+    if usual < 1e-5:
+        return [f"{value:.2e}" if np.isfinite(value) else fixed(value, 0) for value in values]
     decimals = 0 if finite.min() >= 1000 else _for_two_digits(usual)
-    return [fixed(value, decimals, comma) for value in values]
+    return [_never_zero(value, decimals, comma) for value in values]
+
+
+def _never_zero(value: float, decimals: int, comma: bool = True) -> str:
+    if 0 < value < 0.5 * 10**-decimals:
+        return f"<{10**-decimals:.{decimals}f}"
+    return fixed(value, decimals, comma)
 
 
 def _within_cell(value: float, decimals: int, error: float) -> str:
     if error >= 0.1:
         return number(value, error)
-    if 0 < value < 0.5 * 10**-decimals and decimals > _USUAL + 1:
-        return f"<{10**-decimals:.{decimals}f}"
+    if decimals > _USUAL + 1:
+        return _never_zero(value, decimals)
     return fixed(value, 0 if 1000 <= abs(value) < 1e7 and decimals == _USUAL else decimals)
 
 

@@ -27,6 +27,9 @@ _HEADERS = {
     "df": "df",
     "ess": "ESS",
     "r_hat": "R-hat",
+    "fmi": "FMI",
+    "e_value": "E-value",
+    "e_value_limit": "E-value for the limit",
     "person_time": "Person-time",
 }
 _COVERAGE = re.compile(
@@ -121,7 +124,8 @@ def _cells(name: str, values: pd.Series) -> list[str]:
     floats = _as_floats(values)
     if floats is None:
         return [_text(value) for value in values]
-    if name.startswith("prob_") or name == "p_value":
+    is_probability = re.fullmatch(r"prob_.*|p([-_ .]?val(ue)?)?", name.casefold())
+    if is_probability and not ((floats < 0) | (floats > 1)).any():
         return [probability(value) for value in floats]
     if name in ("smd", "r_hat"):
         return [digits.fixed(value, 2) for value in floats]
