@@ -89,7 +89,7 @@ def test_differences_and_typical_values():
     assert_allclose(gaps[["x", "x:z", "x:b[yes]"]], [[1, middle, 0], [1, middle, 1]])
     assert not gaps.drop(columns=["x", "x:z", "x:b[yes]"]).any(axis=None)
     assert recipe.difference({"z": 3}, {"z": [1, 2]})["I(z ** 2)"].tolist() == [8, 5]
-    assert recipe.difference({"day": "2022-06-01"}, {"day": "2020-01-01"}).sum(axis=None) == 1
+    assert recipe.difference({"day": "2022-06-01"}, {"day": "2020-01-01"}).iloc[0].sum() == 1
 
 
 @pytest.mark.parametrize(
