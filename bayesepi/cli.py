@@ -162,7 +162,7 @@ def simulate(
         from bayesepi.tables.display import Section, as_text
 
         table = run_published(
-            study,
+            study,  # type: ignore[arg-type]  # It checks the name itself.
             replicates=replicates,
             settings=_settings(setting or []),
             workers=workers,

@@ -15,6 +15,7 @@ from typing import Any
 
 import pandas as pd
 
+from bayesepi.errors import ModelError
 from bayesepi.tables.categories import match_level
 
 _NAMESPACES = ("np", "contr")
@@ -26,7 +27,10 @@ State = dict[str, dict[Any, Any]]
 
 
 def quoted(name: str) -> str:
-    """A column's name as a formula must spell it."""
+    """A column's name as a formula must spell it. Use this wherever one is written into text."""
+    if "`" in name:
+        # It would end the quotation, and the rest of the name would be read as Python.
+        raise ModelError(f"The column {name!r} has a back-quote in its name. Rename it.")
     reserved = keyword.iskeyword(name) or name in (*_TYPES, *_NAMESPACES)
     plain = name.isidentifier() and re.fullmatch(r"\w+", name) and not reserved
     return name if plain else f"`{name}`"

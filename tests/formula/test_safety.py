@@ -21,7 +21,7 @@ from bayesepi.formula.safety import require_safe
 from bayesepi.formula.transforms import formula_functions
 from bayesepi.output import storage
 from bayesepi.tables.table import Table
-from tests.studies import YEAR, dispensings
+from tests.studies import YEAR, dispensings, matched
 
 FUZZ = settings(max_examples=300, deadline=None, derandomize=True)
 NAME_PARTS = [
@@ -182,3 +182,13 @@ def test_a_loaded_fit_runs_no_name_and_no_python(tmp_path, capsys, monkeypatch):
     assert capsys.readouterr().out == ""
     with pytest.raises(be.ModelError, match="may not use"):
         loaded("I(x.clip(0, 1))")[1].duration(at={"x": 1})
+
+
+@pytest.mark.parametrize("option", ["time", "matched"])
+def test_a_name_given_as_an_option_cannot_end_its_quotes(option, capsys):
+    name = "z`, 5) + I(z + (z.info() or 0)) + C(`z"
+    data = matched()
+    model = be.ConditionalLogit("case ~ x", data.assign(**{name: data.z}), strata="set")
+    with pytest.raises(be.ModelError, match="back-quote in its name"):
+        model.compare_methods(**{"time": "z", option: name})
+    assert capsys.readouterr().out == ""

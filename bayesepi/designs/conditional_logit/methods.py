@@ -13,6 +13,7 @@ from bayesepi.designs.logistic import Logistic
 from bayesepi.designs.shared.comparison import Analysis, formula_with, side_by_side
 from bayesepi.designs.shared.inputs import Inputs, Strata
 from bayesepi.errors import ModelError, listing, require_between
+from bayesepi.formula.expressions import quoted
 from bayesepi.tables.names import find_column
 
 _FEW_CASES, _FEW_CONTROLS = 200, 2
@@ -55,15 +56,16 @@ def compare_matched(
         "CLR-BR": Analysis(lambda: model, terms, firth=True),
         "ULR-BR": Analysis(lambda: logistic(strata=strata), terms, firth=True),
     }
-    quintiles = [f"quantile_groups(`{name}`, 5)" for name in times]
+    quintiles = [f"quantile_groups({quoted(name)}, 5)" for name in times]
     if times:
         # One factor of the cells that occur, since two sets of quintiles often leave some empty.
         codes = [f"{each}.cat.codes" for each in quintiles]
         cells = quintiles[0] if len(times) == 1 else f"C(10 * {codes[0]} + {codes[1]})"
-        trends = [f"quantile_trends(`{name}`, 5)" for name in times]
+        trends = [f"quantile_trends({quoted(name)}, 5)" for name in times]
         analyses["ULR-Q"] = Analysis(lambda: logistic(cells), terms)
         if matched:
-            analyses["ULR-Q*"] = Analysis(lambda: logistic(cells, f"C(`{matched}`)"), terms)
+            levels = f"C({quoted(matched)})"
+            analyses["ULR-Q*"] = Analysis(lambda: logistic(cells, levels), terms)
         analyses["ULR-QL"] = Analysis(lambda: logistic(cells, *trends), terms)
     return side_by_side(analyses, terms, prob, _advice(problem, inputs.cases(), terms, bool(times)))
 

@@ -16,6 +16,7 @@ from bayesepi.designs.shared.naming import reference_notes, terms_of
 from bayesepi.designs.shared.source import FormulaSource
 from bayesepi.errors import DataError, listing, require_between
 from bayesepi.formula.encoding import Reference
+from bayesepi.formula.expressions import quoted
 from bayesepi.formula.parsing import split_sides
 from bayesepi.inference.joint_prior import Priors
 from bayesepi.inference.roles import Predictors
@@ -163,7 +164,7 @@ class CaseTimeControl(Design, name="case-time-control"):
         inputs, names = self._inputs, self._problem.description.focus
 
         def conventional() -> Logistic:
-            formula = formula_with(f"`{self._case}` ~ {split_sides(inputs.formula.text)[1]}")
+            formula = formula_with(f"{quoted(self._case)} ~ {split_sides(inputs.formula.text)[1]}")
             return Logistic(
                 formula,
                 inputs.table.frame()[self._current],
