@@ -54,8 +54,9 @@ def baseline_table(
     Examples
     --------
     >>> import pandas as pd
+    >>> import bayesepi as be
     >>> data = pd.DataFrame({"arm": list("aabb"), "age": [50, 60, 60, 70]})
-    >>> table = baseline_table(data, by="arm", columns=["age"])
+    >>> table = be.baseline_table(data, by="arm", columns=["age"])
     >>> table.loc[("age", "Mean (SD)"), "b"]
     '65.0 (7.1)'
     """

@@ -39,9 +39,11 @@ def export(tables: Mapping[str, Any], path: str | Path, *, mask_below: int | Non
     Examples
     --------
     >>> import tempfile
+    >>> import pandas as pd
+    >>> import bayesepi as be
     >>> table = pd.DataFrame({"estimate": [1.537], "lower": [1.379], "upper": [1.712]})
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     text = export({"Table 2": table}, f"{folder}/tables.md").read_text("utf-8")
+    ...     text = be.export({"Table 2": table}, f"{folder}/tables.md").read_text("utf-8")
     >>> "1.54 (1.38–1.71)" in text
     True
     """

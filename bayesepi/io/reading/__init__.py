@@ -69,9 +69,11 @@ def read_table(
     Examples
     --------
     >>> import tempfile
+    >>> from pathlib import Path
+    >>> import bayesepi as be
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     _ = Path(folder, "study.csv").write_text("id;dose\\n007;1,5\\n")
-    ...     read_table(f"{folder}/study.csv").to_dict("list")
+    ...     be.read_table(f"{folder}/study.csv").to_dict("list")
     {'id': ['007'], 'dose': [1.5]}
     """
     options = ReadOptions(
