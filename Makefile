@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 BIN = $(VENV)/bin
 
-.PHONY: demo test coverage test-slow notebooks lint package lowest benchmark
+.PHONY: demo test coverage test-slow notebooks docs lint package lowest benchmark
 
 demo: $(VENV)/has-package
 	$(BIN)/bayesepi run models/conditional-logit/spec.toml
@@ -19,6 +19,10 @@ test-slow: $(VENV)/has-test
 
 notebooks: $(VENV)/has-test
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pytest -n auto -m notebook
+
+# The manual as a searchable site. `$(BIN)/mkdocs serve` shows it.
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build --strict
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

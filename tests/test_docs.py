@@ -7,6 +7,8 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
+import bayesepi as be
+
 ROOT = Path(__file__).parents[1]
 PAGES = [
     ROOT / "README.md",
@@ -57,17 +59,29 @@ def test_links(page):
             ], link
 
 
-def test_the_readme_lists_every_page_and_the_api_page_every_name():
-    from tests.test_public_interface import interface
-
+def test_every_page_is_linked_from_the_readme_and_the_api_page_has_every_name():
     readme, api = (ROOT.joinpath(page).read_text("utf-8") for page in ("README.md", "docs/api.md"))
-    assert [name(page) for page in ROOT.glob("docs/*.md") if f"({name(page)})" not in readme] == []
-    names = {
-        re.split(r"[( ]", line)[0].split(".")[-1]
-        for line in interface()
-        if not line.startswith("bayesepi ")
-    }
-    assert sorted(each for each in names if each not in api) == []
+    assert [
+        name(page) for page in ROOT.glob("docs/**/*.md") if f"({name(page)})" not in readme
+    ] == []
+    assert [each for each in be.__all__ if f"`{each}`" not in api] == []
+
+
+def test_the_readme_shows_the_real_output_of_its_study(tmp_path, monkeypatch, capsys):
+    (tmp_path / "models").symlink_to(ROOT / "models")
+    monkeypatch.chdir(tmp_path)
+    exec(code_of(ROOT / "README.md")[0], {})
+    shown = re.findall(
+        r"^```text\n(.*?)^```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL | re.MULTILINE
+    )
+    ours, theirs = (
+        re.findall(r"\d[\d,]*\.?\d*", text) for text in (capsys.readouterr().out, shown[0])
+    )
+    printed, quoted = (
+        [float(number.replace(",", "")) for number in each] for each in (ours, theirs)
+    )
+    # Draws differ a little between versions of the sampler.
+    assert quoted == pytest.approx(printed[: len(quoted)], rel=0.05)
 
 
 @pytest.mark.notebook
