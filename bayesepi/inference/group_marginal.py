@@ -18,6 +18,8 @@ from bayesepi.likelihoods.information import Information
 
 _MOST_ROUNDS = 40
 _FIRST_SD = 0.4
+# Groups that each have one outcome only send an SD off without end.
+_LARGEST_SD = 12.0
 
 
 class MarginalLikelihood(MixtureLikelihood):
@@ -25,6 +27,7 @@ class MarginalLikelihood(MixtureLikelihood):
 
     # The effects are found to a tolerance, which a shorter step would magnify.
     step = 1e-3
+    most_steps = 50
 
     def __init__(self, grouped: GroupedLikelihood, centre: Array) -> None:
         self.grouped, self.column_scale, self.terms = grouped, grouped.column_scale, grouped.terms
@@ -41,6 +44,12 @@ class MarginalLikelihood(MixtureLikelihood):
         self._shift = gradient(effects) + self.curvature.dot(effects)
 
     def value_and_gradient(self, theta: Array) -> tuple[float, Array]:
+        if np.abs(theta[self.grouped.sds]).max() > _LARGEST_SD:
+            return -np.inf, np.zeros(self.terms)
+        value, gradient = self._integrated(theta)
+        return (value if np.isfinite(value) else -np.inf), gradient
+
+    def _integrated(self, theta: Array) -> tuple[float, Array]:
         information = self._standardised(theta)
         optimum = self._mode(theta, information)
         standardised = optimum.point
@@ -55,7 +64,7 @@ class MarginalLikelihood(MixtureLikelihood):
                 )
                 gradient[place] -= (up - down) / 4e-5
         value = fit.value - (standardised @ standardised + information.log_determinant()) / 2
-        return (value if np.isfinite(value) else -np.inf), gradient
+        return value, gradient
 
     def with_effects(self, theta: Array) -> Array:
         """Theta with its SDs made positive, followed by the likeliest effects."""
@@ -96,13 +105,13 @@ class MarginalLikelihood(MixtureLikelihood):
                 lambda: information,
             )
 
-        return maximise(objective, information.solve(sds * self._shift), exact=False)
+        return maximise(objective, information.solve(sds * self._shift), exact=False, steps=40)
 
 
 class SeparableMarginalLikelihood(MarginalLikelihood):
     """For one group term whose groups each have a likelihood of their own."""
 
-    def value_and_gradient(self, theta: Array) -> tuple[float, Array]:
+    def _integrated(self, theta: Array) -> tuple[float, Array]:
         sd, step = theta[-1], 1e-3
         standardised = self._mode(theta, self._standardised(theta)).point
         effects = sd * standardised
@@ -122,7 +131,7 @@ class SeparableMarginalLikelihood(MarginalLikelihood):
         gradient[-1] = standardised @ (fit.gradient[self.terms :] + 2 * by_effect / ratio)
         gradient[-1] -= sd * (information / ratio).sum()
         value = fit.value - (standardised @ standardised + np.log(ratio).sum()) / 2
-        return (value if np.isfinite(value) else -np.inf), gradient
+        return value, gradient
 
 
 def _is_separable(grouped: GroupedLikelihood) -> bool:
@@ -154,7 +163,7 @@ def marginal_maximum(grouped: GroupedLikelihood) -> tuple[MarginalLikelihood, Op
         optimum = find_maximum(likelihood, firth=False)
         centre = likelihood.with_effects(optimum.point)
         move = centre[: grouped.terms] - likelihood.start
-        if abs(move @ optimum.evaluation.information.dot(move)) < 1e-4:
+        if not optimum.converged or abs(move @ optimum.evaluation.information.dot(move)) < 1e-4:
             point = centre[: grouped.terms]
             return likelihood, Optimum(point, likelihood.evaluate(point), optimum.converged)
     return likelihood, optimum._replace(converged=False)

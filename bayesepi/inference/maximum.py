@@ -7,7 +7,13 @@ import numpy as np
 from bayesepi.arrays import Array
 from bayesepi.inference.newton import Optimum, maximise
 from bayesepi.inference.separation import RecessionCone
-from bayesepi.likelihoods.base import ConcaveLikelihood, Evaluation, Likelihood, Objective
+from bayesepi.likelihoods.base import (
+    MOST_STEPS,
+    ConcaveLikelihood,
+    Evaluation,
+    Likelihood,
+    Objective,
+)
 from bayesepi.likelihoods.column_scale import ColumnScale
 from bayesepi.likelihoods.information import Information
 
@@ -28,19 +34,32 @@ class Maximiser:
     refresh: int
     #: None for a concave likelihood, which never levels off around a finite maximum.
     column_scale: ColumnScale | None = None
+    steps: int = MOST_STEPS
 
     @classmethod
     def of(cls, likelihood: Likelihood, firth: bool = False) -> "Maximiser":
         if firth:
             assert isinstance(likelihood, ConcaveLikelihood)
             return cls(likelihood.penalised, False, 1)
-        return cls(likelihood.evaluate, True, refresh_interval(likelihood), likelihood.column_scale)
+        return cls(
+            likelihood.evaluate,
+            True,
+            refresh_interval(likelihood),
+            likelihood.column_scale,
+            likelihood.most_steps,
+        )
 
     def run(
         self, start: Array, first: Evaluation | None = None, hold: Array | None = None
     ) -> Optimum:
         return maximise(
-            self.objective, start, first=first, exact=self.exact, refresh=self.refresh, hold=hold
+            self.objective,
+            start,
+            first=first,
+            exact=self.exact,
+            refresh=self.refresh,
+            hold=hold,
+            steps=self.steps,
         )
 
 
@@ -76,7 +95,13 @@ def infinite_signs(likelihood: Likelihood, optimum: Optimum, combinations: Array
     assert likelihood.column_scale is not None
     rows = combinations / likelihood.column_scale.of(combinations)[:, None]
     errors = np.linalg.norm(rows @ information.root, axis=1)
-    return flat_signs(rows @ optimum.point, errors)
+    signs = flat_signs(rows @ optimum.point, errors)
+    if isinstance(inner := getattr(likelihood, "inner", None), ConcaveLikelihood):
+        # Group effects are held back by their SD, so the coefficients separate as without them.
+        coefficients = combinations[:, : inner.terms]
+        exact = coefficients.any(axis=1)
+        signs[exact] = RecessionCone(inner).signs(coefficients[exact])
+    return signs
 
 
 def with_infinities(estimates: Array | float, signs: Array) -> Array:

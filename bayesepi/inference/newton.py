@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesepi.arrays import Array
-from bayesepi.likelihoods.base import Evaluation, Objective
+from bayesepi.likelihoods.base import MOST_STEPS, Evaluation, Objective
 from bayesepi.likelihoods.information import Information
 
 # Twice the gain that a full step promises. Its root is the distance left, in standard errors.
 _TOLERANCE = 1e-12
 _STALLED_TOLERANCE = 1e-7
-_MAX_STEPS = 400
 _FIRST_RADIUS = 4.0
 _MEMORY = 12
 
@@ -31,7 +30,7 @@ def maximise(
     exact: bool = True,
     refresh: int = 1,
     hold: Array | None = None,
-    steps: int = _MAX_STEPS,
+    steps: int = MOST_STEPS,
     near: float = 0.0,
 ) -> Optimum:
     """Maximise from `start`, keeping `hold @ point` as it is there. `hold` may have several rows.

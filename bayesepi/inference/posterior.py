@@ -74,7 +74,13 @@ class Posterior:
 
     def _maximise(self, start: Array, jacobian: bool) -> Optimum:
         objective = partial(self.evaluate, jacobian=jacobian)
-        return maximise(objective, start, exact=False, refresh=refresh_interval(self.likelihood))
+        return maximise(
+            objective,
+            start,
+            exact=False,
+            refresh=refresh_interval(self.likelihood),
+            steps=self.likelihood.most_steps,
+        )
 
     def _constrain(self, head: Array) -> tuple[Array, Array, Array | float, Array | float]:
         """The coordinates, their slopes, and the log Jacobian (less a constant) with its slopes."""

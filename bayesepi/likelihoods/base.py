@@ -15,6 +15,9 @@ from bayesepi.likelihoods.column_scale import ColumnScale
 from bayesepi.likelihoods.information import Information
 from bayesepi.likelihoods.predictor import LinearPredictor
 
+#: Of Newton's method. An estimate that is on its way to infinity takes many.
+MOST_STEPS = 400
+
 
 class Evaluation:
     """A log density and its gradient at one point. The information is computed when asked for."""
@@ -53,6 +56,8 @@ class Likelihood(ABC):
     nuisance: int = 0
     #: How many evaluations of the gradient one information matrix costs, roughly.
     information_cost: int = 1
+    #: After this many steps, a search for its maximum is given up.
+    most_steps: int = MOST_STEPS
     #: About how many array elements one evaluation touches.
     work: int
     #: For each set or row that was given, its place in `pointwise`. Identical ones share a place.
