@@ -20,6 +20,9 @@ METHODS = {
     "map": "the posterior mode alone, without an interval",
 }
 SAMPLERS = ("auto", "pymc")
+# So large a share of divergences means a wall, as a wild value makes. Smaller steps would meet it
+# too, after minutes.
+_HOPELESS = 0.1
 
 
 def sample_posterior(
@@ -79,7 +82,7 @@ def sample_posterior(
 def _first_sound(tries: Iterable[Callable[[], Sample]]) -> tuple[Sample | None, str]:
     """The last draws that were made, and what went wrong unless they passed their checks."""
     sample, reason = None, ""
-    for run in tries:
+    for attempt, run in enumerate(tries):
         try:
             sample = run()
         except Exception as error:  # Whatever stopped the sampler, the mode may still serve.
@@ -87,6 +90,8 @@ def _first_sound(tries: Iterable[Callable[[], Sample]]) -> tuple[Sample | None, 
             continue
         if not (failed := checks.failures(sample.checks)):
             return sample, ""
+        if attempt == 0 and np.mean(sample.stats.get("diverging", 0)) > _HOPELESS:
+            return sample, f"NUTS failed its checks. {failed}"
         reason = f"NUTS failed its checks on a second try. {failed}"
     return sample, reason
 

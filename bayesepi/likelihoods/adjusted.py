@@ -12,7 +12,7 @@ class AdjustedLikelihood(Likelihood):
 
     This is the adjustment of Chandler & Bate (2007). It keeps the likelihood's asymmetry, and
     this choice of stretch does not depend on the order or the units of the terms. Weights have
-    no natural scale, so a `weighted` likelihood is first raised to the power that suits it best.
+    no natural scale, so those of a `weighted` likelihood are first scaled to need least stretch.
     """
 
     def __init__(
@@ -23,21 +23,22 @@ class AdjustedLikelihood(Likelihood):
         robust: Array,
         weighted: bool = False,
     ) -> None:
-        self.inner, self.maximum = inner, maximum
+        self.maximum = maximum
         self.terms, self.work, self.pointwise_index = inner.terms, inner.work, inner.pointwise_index
         self.column_scale = inner.column_scale
         whiten = np.linalg.inv(plain.root)
         inflation, axes = np.linalg.eigh(whiten @ robust @ whiten.T)
-        self._power = 1 / float(inflation.mean()) if weighted else 1.0
-        self.stretch = plain.root @ (axes / np.sqrt(inflation * self._power)) @ axes.T @ whiten
+        factor = 1 / float(inflation.mean()) if weighted else 1.0
+        self.inner = inner.with_weights_times(factor) if weighted else inner
+        self.stretch = plain.root @ (axes / np.sqrt(inflation * factor)) @ axes.T @ whiten
         self.start = maximum
 
     def evaluate(self, theta: Array) -> Evaluation:
         plain = self.inner.evaluate(self.inner_point(theta))
         return Evaluation(
-            self._power * plain.value,
-            self._power * plain.gradient @ self.stretch,
-            lambda: plain.information.transformed(np.sqrt(self._power) * self.stretch),
+            plain.value,
+            plain.gradient @ self.stretch,
+            lambda: plain.information.transformed(self.stretch),
         )
 
     def pointwise(self, theta: Array) -> Array:

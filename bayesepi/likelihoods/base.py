@@ -76,6 +76,10 @@ class Likelihood(ABC):
         """Each row's share of the gradient, as terms by rows, where a sandwich needs it."""
         raise NotImplementedError
 
+    def with_weights_times(self, factor: float) -> "Likelihood":
+        """The same rows with their sampling weights on another scale, where it takes weights."""
+        raise NotImplementedError
+
     def score_variances(self, theta: Array, directions: Array) -> Array:
         """The variance of each row's score along each direction, if the rows are independent."""
         return (directions @ self.scores(theta)) ** 2

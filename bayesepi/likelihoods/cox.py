@@ -27,7 +27,13 @@ class CoxLikelihood(BlockLikelihood):
         weights: Array | None = None,
     ) -> None:
         self.block = block = CoxBlock(x, risk, efron, counts=counts, weights=weights)
+        self._efron, self._counts, self._weights = efron, counts, weights
         super().__init__(block.predictor, [block], np.arange(len(block.counts)))
+
+    def with_weights_times(self, factor: float) -> "CoxLikelihood":
+        assert self._weights is not None
+        weights = factor * self._weights
+        return CoxLikelihood(self.predictor, self.block.risk, self._efron, self._counts, weights)
 
     def scores(self, theta: Array) -> Array:
         return self.block.scores(theta)

@@ -64,7 +64,7 @@ class LogisticLikelihood(BlockLikelihood):
         self, x: Predictor, y: Array, counts: Array | None = None, weights: Array | None = None
     ) -> None:
         predictor = LinearPredictor.of(x)
-        self._y = y
+        self._y, self._counts = y, counts
         self._weights = 1.0 if weights is None else weights
         self._frequency = weights if counts is None else counts * self._weights
         example, pattern = distinct(y, *predictor.pattern)
@@ -80,6 +80,10 @@ class LogisticLikelihood(BlockLikelihood):
             self.start[0] = logit(cases / totals.sum())  # Saves Newton a step or two.
             if predictor.offset is not None:
                 self.start[0] -= np.average(predictor.offset, weights=self._frequency)
+
+    def with_weights_times(self, factor: float) -> "LogisticLikelihood":
+        weights = self._weights * np.full(len(self._y), factor)
+        return LogisticLikelihood(self.predictor, self._y, self._counts, weights)
 
     def scores(self, theta: Array) -> Array:
         residuals = self._y - expit(self.predictor(theta))
