@@ -87,11 +87,10 @@ def ratio(estimates: Estimates, at: Values, against: Values, prob: float) -> pd.
         f"{estimates.description.ratio.capitalize()}s against {in_words(base)}, with "
         f"{percent(prob)} {estimates.interval_kind} limits."
     )
-    return noted(
-        estimates.ratios(weights, prob).set_axis(index),
-        [words, *notes, estimates.caveat],
-        estimates.errors,
-    )
+    table, caveats = estimates.ratios(weights, prob).set_axis(index), [*notes, estimates.caveat]
+    table = noted(table, [words, *caveats], estimates.errors)
+    table.attrs.update(ratio=estimates.description.ratio, prob=prob, caveats=table.notes[1:])
+    return table
 
 
 def reri(

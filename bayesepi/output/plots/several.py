@@ -1,6 +1,7 @@
 """One forest plot of several analyses."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,16 +32,18 @@ def forest_of_several(
     ax: AnyAxes = None,
 ) -> Figure:
     labels: list[str] = []
-    values, headings, kinds, caveats = [], [], [], []
+    values, headings, kinds, caveats = [], [], set(), []
     for label, analysis in analyses.items():
         if isinstance(analysis, Estimates):
             rows, notes = _of_result(label, analysis, term, prob)
-            kinds.append(analysis.description.ratio)
-            caveats += notes
+            kinds.add((analysis.description.ratio, prob))
         else:
-            rows = _of_table(label, analysis, term)
+            rows, about = _of_table(label, analysis, term), analysis.attrs
+            notes = [f"{label}: {note}" for note in about.get("caveats", [])]
+            kinds.add((about.get("ratio"), about.get("prob")))
+        caveats += notes
+        headings.append(len(labels))
         if len(rows) > 1:
-            headings.append(len(labels))
             labels += [str(label), *rows.index]
             values += [np.full(3, np.nan), *rows.to_numpy(float)]
         else:
@@ -48,11 +51,9 @@ def forest_of_several(
             values.append(rows.to_numpy(float)[0])
 
     figure, grid = new_figure(0.9 + 0.32 * len(labels), " ".join(caveats), ax=ax)
-    axes, what = grid[0, 0], kinds[0].capitalize() if len(set(kinds)) == 1 else "Ratio"
-    # A table does not say which probability its limits have.
-    title = f"{what}, with {percent(prob)} limits" if kinds else f"{what}, with limits"
-    draw_intervals(axes, labels, [Intervals("", "#111827", np.array(values))], title, True, 0)
-    for place in headings:
+    axes, intervals = grid[0, 0], Intervals("", "#111827", np.array(values))
+    draw_intervals(axes, labels, [intervals], _axis_title(kinds), True, 0)
+    for place in headings if len(headings) < len(labels) else ():
         axes.get_yticklabels()[place].set_fontweight("bold")
     axes.spines["left"].set_visible(False)
     beside = axes.secondary_yaxis("right")
@@ -60,6 +61,12 @@ def forest_of_several(
     beside.tick_params(length=0)
     beside.spines["right"].set_visible(False)
     return figure
+
+
+def _axis_title(kinds: set[tuple[Any, Any]]) -> str:
+    """It names the kind of ratio and the limits' probability only where all rows share them."""
+    ratio, prob = (each[0] if len(set(each)) == 1 else None for each in zip(*kinds, strict=True))
+    return f"{(ratio or 'ratio').capitalize()}, with {f'{percent(prob)} ' if prob else ''}limits"
 
 
 def _of_result(
