@@ -22,7 +22,7 @@ notebooks: $(VENV)/has-test
 
 # The manual as a searchable site. `$(BIN)/mkdocs serve` shows it.
 docs: $(VENV)/has-docs
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

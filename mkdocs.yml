@@ -24,6 +24,7 @@ plugins:
           options:
             docstring_style: numpy
             docstring_section_style: list
+            extensions: [manual/filled_docstrings.py]
             filters: ["!^_"]
             merge_init_into_class: true
             separate_signature: true
