@@ -29,7 +29,7 @@ def events_by_time(timing: Timing, ax: AnyAxes = None) -> Figure:
                 axes.axvspan(first, last + 1, label=text(name), **shade)
         axes.axvline(0, color="black", linewidth=0.8)
         what = "exposure" if drug == "window" else text(drug)
-        axes.set(xlabel=f"Days since {what} began", ylabel="Events per 1,000 days of cases")
+        axes.set(xlabel=f"Days since {what} began", ylabel="Events per 1,000 days")
         if axes.get_legend_handles_labels()[0]:
             axes.legend(frameon=False, fontsize=9, loc="upper left")
     return figure
