@@ -49,7 +49,14 @@ def _effect_table(
     problem = estimates.require_problem("An effect table that was not made before saving")
     assert problem.source is not None
     codes, values, labels = levels_of(recipe, problem.table, column)
-    table = _counts(problem.source.tallies(), codes, len(values), prob, time_scale)
+    tallies, chances = (
+        problem.source.tallies(),
+        problem.hidden_chances(column, estimates.points(200)),
+    )
+    if chances is not None:
+        codes = np.repeat([0, 1], len(chances))
+        tallies = {name: np.append(n * (1 - chances), n * chances) for name, n in tallies.items()}
+    table = _counts(tallies, codes, len(values), prob, time_scale)
     at, against = {column: values}, {column: values[0]}
     adjusted = compare_values(estimates, at, against)
     crude, problems = _crude(estimates, problem.source, column, at, against, prob)
@@ -64,6 +71,8 @@ def _effect_table(
         f"with {percent(prob)} {estimates.interval_kind} limits. The crude one keeps the design's "
         f"matching, strata and weights, on the same rows. The estimate {adjustment}."
     ]
+    if chances is not None:
+        notes.append(f"`{column}` is not seen, so these are the counts that the model expects.")
     if any(name.endswith("rate") for name in table):
         unit = "units of the time column" if time_scale == 1 else f"units of {time_scale:g}"
         notes.append(f"Person-time is in {unit}. Rates are per 1,000, with exact Poisson limits.")

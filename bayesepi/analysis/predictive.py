@@ -41,7 +41,7 @@ def check_prior(problem: Problem, prior: JointPrior, seed: int | None) -> pd.Dat
 
 
 def _check(problem: Problem, draws: Array, rng: np.random.Generator, kind: str) -> pd.DataFrame:
-    labels, observed, simulate = problem.replicator()
+    labels, observed, simulate, bearing = problem.replicator()
     with np.errstate(all="ignore"):
         simulated = np.array([simulate(theta, rng) for theta in draws])
     limits = np.quantile(simulated, [0.5, 0.025, 0.975], axis=0, method="nearest").astype(int)
@@ -71,4 +71,5 @@ def _check(problem: Problem, draws: Array, rng: np.random.Generator, kind: str) 
             else "The prior may be too narrow."
         )
         verdict = f"The {kind} seldom predicts the observed {listing(odd, quote=chr(34))}. {advice}"
-    return noted(table, [f"{verdict} The limits hold 95% of the simulated counts."])
+    notes = [f"{verdict} The limits hold 95% of the simulated counts."]
+    return noted(table, [*notes, bearing] if kind == "posterior" else notes)

@@ -44,6 +44,8 @@ class Replicator(NamedTuple):
     labels: list[str]
     observed: Array
     simulate: Callable[[Array, np.random.Generator], Array]
+    #: What a misfit in them means for the result, where the design has checked that.
+    bearing: str | None = None
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -116,6 +118,10 @@ class Problem:
     def prior_check(self, posterior: Posterior, maximum: Maximum) -> Check:
         """Whether the priors moved a result away from what the data support."""
         return check_priors(self.description, posterior, maximum)
+
+    def hidden_chances(self, column: str, draws: Array) -> Array | None:
+        """Each row's probability of a 1, if this 0/1 column of the formula is not seen."""
+        return None
 
     def fingerprint(self) -> dict[str, str]:
         """Digests by which fits can tell that they saw the same data."""
@@ -224,6 +230,11 @@ class Problem:
         weighted = self.weights is not None
         return AdjustedLikelihood(self.likelihood, optimum.point, information, covariance, weighted)
 
+    @property
+    def sampled(self) -> Likelihood:
+        """That of a posterior without group terms."""
+        return self.calibrated
+
     def posterior(self, prior: JointPrior) -> Posterior:
         if prior.jeffreys:
             self.require_penalty("Jeffreys' prior")
@@ -231,4 +242,4 @@ class Problem:
         usable = self.optimum().converged and not self.signs.any()
         if self.groups:
             return self.groups.posterior(prior, usable)
-        return Posterior(self.calibrated, prior, self.optimum().point if usable else None)
+        return Posterior(self.sampled, prior, self.optimum().point if usable else None)

@@ -241,7 +241,7 @@ class Design(Displayed):
         if self._problem.likelihood.nuisance:
             more = "groups' effects" if self._problem.description.sd_terms else "sets' intercepts"
             raise ModelError(f"This likelihood also needs the {more}. Extend `pymc_model`.")
-        return log_likelihood(self._problem.calibrated, self._prior, coef)
+        return log_likelihood(self._problem.sampled, self._prior, coef)
 
     def _warn_for_posterior(self) -> None:
         mle = self._mle()

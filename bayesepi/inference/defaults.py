@@ -13,6 +13,8 @@ from bayesepi.inference.terms import Term
 
 def default_prior(term: Term, step: float) -> Prior:
     """`step` is the difference in the term's column to which its `prior_sd` applies."""
+    if term.assumed is not None:
+        return term.assumed
     if term.scale == "sd":
         return Prior("HalfNormal", sigma=term.prior_sd / step)
     return Prior("Normal", mu=term.prior_mean / step, sigma=term.prior_sd / step)
@@ -29,7 +31,8 @@ def describe_defaults(terms: Sequence[Term], basis: Basis, is_default: Array) ->
     lines = {}
     for place, step in zip(places, steps, strict=True):
         term = terms[place]
-        words = f"{default_prior(term, step)!r}, the default"
+        kind = "the default" if term.assumed is None else "on the number itself, not its log"
+        words = f"{default_prior(term, step)!r}, {kind}"
         if not np.isclose(step, 1):
             words += f": sigma={term.prior_sd:g} per difference of {step:.3g}"
         if term.name in intercepts:

@@ -44,9 +44,9 @@ def check_priors(
     # pull into the part of every shift that is due to that prior.
     response = reported.slopes @ covariance @ prior.matrix.T / errors[:, None] * finite[:count]
     parts = response * -np.linalg.solve(prior.matrix.T, score)
-    if not finite.all() or any(term.levels for term in prior.terms):
+    if not finite.all() or any(term.levels or term.assumed for term in prior.terms):
         # A prior that keeps one estimate finite also moves its neighbours, as it should. With
-        # group terms, the mode and the maximum are different approximations and differ anyway.
+        # group terms, or a parameter that only the posterior varies, the two differ anyway.
         explained = np.zeros(len(shift)) if prior.name else parts.sum(axis=1)
         shift = np.where(np.abs(explained) < np.abs(shift), explained, shift)
 

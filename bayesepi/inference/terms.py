@@ -10,13 +10,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bayesepi.arrays import Array
+from bayesepi.inference.priors import Prior
 
 
 @dataclass(frozen=True)
 class Term:
     name: str
     #: What it is once off the log or logit scale: ratio, odds, share, time, rate or number.
-    #: An "sd" is a standard deviation of log ratios, and is on no such scale.
+    #: An "sd" is a standard deviation of log ratios, and is on no such scale. Nor is "plain".
     scale: str = "ratio"
     #: The difference in its column that counts as one step: a category, or a standard deviation.
     unit: float = 1.0
@@ -28,6 +29,8 @@ class Term:
     prior_sd: float = 2.0
     #: For the SD of a group term, the names of its groups.
     levels: list[str] = field(default_factory=list, hash=False, repr=False)
+    #: The prior of a parameter that maximum likelihood holds fixed. It stands in for the default.
+    assumed: Prior | None = None
 
 
 def coefficient_matrix(terms: Sequence[Term]) -> Array:

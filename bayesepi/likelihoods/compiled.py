@@ -95,8 +95,7 @@ def _sets(likelihood: Likelihood, start: int = 0) -> "list[Piece]":
 
 
 def _joint(likelihood: LatentExposureLikelihood) -> "list[Piece]":
-    known = 1 + likelihood.predictor.terms + likelihood.cells.terms
-    if likelihood.window.distribution != "lognormal" or likelihood.terms != known:
+    if likelihood.window.distribution != "lognormal" or not likelihood.is_plain:
         return []
     from bayesepi.likelihoods.kernels.density import Piece
     from bayesepi.likelihoods.kernels.joint import users_kernel

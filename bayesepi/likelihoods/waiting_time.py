@@ -1,6 +1,6 @@
 """The waiting time density: a share of continuing users, and others spread evenly."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -30,6 +30,11 @@ class Window:
     @property
     def names(self) -> tuple[str, ...]:
         return ("prevalent", *self.gaps.names)
+
+    @property
+    def longer(self) -> Array:
+        """What to add to the parameters, as `names` has them, to make every gap e times as long."""
+        return np.append(0.0, np.subtract(self.gaps.typical(1.0), self.gaps.typical(0.0)))
 
     @cached_property
     def log_length(self) -> float:
@@ -84,19 +89,25 @@ def log_density(window: Window, part: Parts) -> tuple[Array, Array]:
 class Cells:
     """The distinct combinations of waiting time and covariates.
 
-    `designs` holds a matrix for each of `window.names`, whose first row is the intercept.
+    `designs` holds a matrix for each of `window.names`, whose first row is the intercept. Rows that
+    differ in a row of `apart` share no cell.
     """
 
-    def __init__(self, window: Window, times: Array, designs: Sequence[Array]) -> None:
+    def __init__(
+        self, window: Window, times: Array, designs: Sequence[Array], apart: Iterable[Array] = ()
+    ) -> None:
         self.window = window
         covariates = [design[1:] for design in designs if len(design) > 1]
-        example, self.of_row = distinct(times, *covariates)
-        self.size = len(example)
+        example, self.of_row = distinct(times, *covariates, *apart)
+        self.example, self.size = example, len(example)
         # A dispensing at the very edge of the window has a waiting time of zero.
         self.log_time = np.log(np.maximum(select(times, example), 1e-12 * window.length))
         self.designs = [select(design, example) for design in designs]
         self.ends = np.cumsum([len(design) for design in designs])
         self.terms = int(self.ends[-1])
+        #: The same as the window's, for theta.
+        self.longer = np.zeros(self.terms)
+        self.longer[[0, *self.ends[:-1]]] = window.longer
 
         # Each parameter is computed once for each pattern of covariates, or as one number.
         self._pattern, example = None, np.zeros(1, dtype=np.intp)
@@ -119,7 +130,7 @@ class Cells:
         return parts(self.window, self.log_time, predictors, self._pattern)
 
     def slopes(
-        self, part: Parts, by_logit: Array, by_area: Array, by_survival: Array
+        self, part: Parts, by_logit: Array, by_area: Array | float, by_survival: Array
     ) -> list[Array]:
         """The chain rule: each cell's derivative with respect to each linear predictor."""
         pairs = zip(part.area_slopes, part.survival_slopes, strict=True)
@@ -141,9 +152,11 @@ class Cells:
 
 
 class WaitingTimeLikelihood(MixtureLikelihood):
-    def __init__(self, window: Window, times: Array, designs: Sequence[Array]) -> None:
+    def __init__(
+        self, window: Window, times: Array, designs: Sequence[Array], apart: Iterable[Array] = ()
+    ) -> None:
         self.window = window
-        self.cells = Cells(window, times, designs)
+        self.cells = Cells(window, times, designs, apart)
         self.terms, self.pointwise_index = self.cells.terms, self.cells.of_row
         self.work = self.cells.size * (self.terms + 30)
         self.column_scale = ColumnScale(self.cells.designs)

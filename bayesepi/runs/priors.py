@@ -16,6 +16,17 @@ def read_priors(value: Any) -> Any:
     return _prior(value) or {term: _term_prior(term, each) for term, each in _dotted(value).items()}
 
 
+def read_number_or_prior(key: str, value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    if (prior := _prior(value)) is None:
+        raise ModelError(
+            f"`{key}` must be a number, or a prior written like "
+            '{ distribution = "Uniform", lower = 0.2, upper = 1 }.'
+        )
+    return prior
+
+
 def _prior(table: dict[str, Any]) -> Prior | None:
     if isinstance(table.get("distribution"), str) and table["distribution"] != "flat":
         return Prior(**table)

@@ -18,7 +18,7 @@ from bayesepi.io.writing import as_path
 from bayesepi.output.masking import require_threshold
 from bayesepi.runs.asking import Request, read_requests
 from bayesepi.runs.keys import file_named, require_arguments, require_keys
-from bayesepi.runs.priors import read_priors
+from bayesepi.runs.priors import read_number_or_prior, read_priors
 from bayesepi.runs.subgroups import Subgroup, keep_subgroup, read_subgroup
 from bayesepi.runs.variants import MAIN, read_variants, within
 
@@ -157,6 +157,8 @@ def _analysis(content: dict[str, Any], name: str, folder: Path) -> Analysis:
             require_safe(formula)
     if "priors" in arguments:
         arguments["priors"] = read_priors(arguments["priors"])
+    if "last_covers" in arguments:
+        arguments["last_covers"] = read_number_or_prior("last_covers", arguments["last_covers"])
     takes_fits = "Mapping" in str(inspect.signature(design).parameters["data"].annotation)
     if isinstance(data, dict) and takes_fits:
         if read or build or "subgroup" in content:

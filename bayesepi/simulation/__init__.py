@@ -4,6 +4,7 @@ from bayesepi.simulation.published.run import run_published
 from bayesepi.simulation.simulators.case_series import case_series_study
 from bayesepi.simulation.simulators.crossover import crossover_study
 from bayesepi.simulation.simulators.dispensings import dispensing_histories
+from bayesepi.simulation.simulators.histories import treatment_history_study
 from bayesepi.simulation.simulators.incidence_density import incidence_density_study
 from bayesepi.simulation.simulators.latent_exposure import latent_exposure_study
 from bayesepi.simulation.simulators.sites import multi_site_study
@@ -20,5 +21,6 @@ __all__ = [
     "multi_site_study",
     "run_published",
     "run_study",
+    "treatment_history_study",
     "two_period_study",
 ]

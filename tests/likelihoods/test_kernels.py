@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 from bayesepi.likelihoods.distributions import DISTRIBUTIONS
-from bayesepi.likelihoods.latent_exposure import exposure
+from bayesepi.likelihoods.exposure_density import exposure
 from bayesepi.likelihoods.patterns import distinct
 from bayesepi.likelihoods.risk_sets import RiskSets
 from bayesepi.likelihoods.subsets import SubsetSum, draw_cases, frequencies

@@ -32,9 +32,11 @@ class DurationDescription(Description):
             else f"`log_rate.Intercept` is the rate in 1/{unit}"
             + ("" if gaps == "exponential" else " and `log_shape.Intercept` the shape")
         )
+        held = " `last_covers` is a share of a gap, which maximum likelihood holds fixed."
+        held *= self.durations.last_covers_place is not None
         return (
             f"{first}No row is on the log scale: `prevalent.Intercept` is a share, {parameters}, "
-            f"their covariates' rows are ratios, and durations are in {unit}.{self.sd_note()}"
+            f"their covariates' rows are ratios, and durations are in {unit}.{held}{self.sd_note()}"
         )
 
     def subject(self, name: str) -> tuple[str, str]:

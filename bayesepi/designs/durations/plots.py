@@ -11,7 +11,7 @@ from bayesepi.core.estimates import Estimates
 from bayesepi.core.quantities import Quantities
 from bayesepi.designs.durations.description import durations_of
 from bayesepi.designs.durations.predictions import Durations
-from bayesepi.likelihoods.latent_exposure import exposure
+from bayesepi.likelihoods.exposure_density import exposure
 from bayesepi.likelihoods.waiting_time import log_density, parts
 from bayesepi.output.plots.figures import BLUE, COLOURS, GREY, ORANGE, AnyAxes, new_figure, text
 
@@ -96,9 +96,9 @@ def exposure_probability(result: Estimates, ax: AnyAxes = None) -> Figure:
         designs = [design[:, [row]] for design in durations.typical_designs]
 
         def log_odds(theta: Array, designs: list[Array] = designs) -> Array:
-            joint = exposure(
-                window, parts(window, np.log(times), durations.predictors(theta, designs))
-            )
+            part = parts(window, np.log(times), durations.predictors(theta, designs))
+            last = parts(window, np.log(times), durations.last_predictors(theta, designs))
+            joint = exposure(window, part, last)
             return joint.exposed - joint.unexposed
 
         with np.errstate(all="ignore"):

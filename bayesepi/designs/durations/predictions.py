@@ -15,6 +15,7 @@ from bayesepi.errors import DataError, ModelError, suggestion
 from bayesepi.formula.encoding import Encoding
 from bayesepi.formula.parsing import parse
 from bayesepi.formula.safety import require_safe
+from bayesepi.likelihoods.exposure_density import LEAST_COVER
 from bayesepi.likelihoods.waiting_time import Window
 from bayesepi.results.released import At
 from bayesepi.tables.categories import plain
@@ -54,6 +55,9 @@ class Durations:
     population: str = "People"
     #: A formula that came from a file is checked before it is evaluated.
     trusted: bool = True
+    #: The share of a gap that a last dispensing covers, and its place in theta if it has a prior.
+    last_covers: float = 1.0
+    last_covers_place: int | None = None
 
     def rows(self, at: At) -> tuple[pd.DataFrame, list[Array]]:
         """The covariate values asked for, and their design matrices."""
@@ -76,6 +80,13 @@ class Durations:
         return np.array(
             [theta[:, end - len(x) : end] @ x for end, x in zip(ends, designs, strict=True)]
         )
+
+    def last_predictors(self, theta: Array, designs: list[Array]) -> Array:
+        """The same for the time that a last dispensing covers."""
+        place = self.last_covers_place
+        share = self.last_covers if place is None else theta[:, [place]]
+        shift = np.log(np.maximum(share, LEAST_COVER)) * self.window.longer[:, None, None]
+        return self.predictors(theta, designs) + shift
 
     def percentile(self, percentile: float, designs: list[Array]) -> Callable[[Array], Array]:
         gaps = self.window.gaps

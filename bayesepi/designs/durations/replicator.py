@@ -35,7 +35,8 @@ def waiting_time_replicator(
 
     def simulate(theta: Array, rng: np.random.Generator) -> Array:
         predictors = durations.predictors(theta[None], kept)[:, 0]
-        exposed, unexposed = _bin_chances(durations.window, predictors, edges)
+        last = durations.last_predictors(theta[None], kept)[:, 0]
+        exposed, unexposed = _bin_chances(durations.window, predictors, last, edges)
         chances = np.nan_to_num(
             exposed * (1 if tilt is None else tilt[1](theta, extra)) + unexposed
         )
@@ -51,11 +52,18 @@ def waiting_time_replicator(
     return Replicator(labels, observed, simulate)
 
 
-def _bin_chances(window: Window, predictors: Array, edges: Array) -> tuple[Array, Array]:
+def _bin_chances(
+    window: Window, predictors: Array, last: Array, edges: Array
+) -> tuple[Array, Array]:
     """The chance of each bin of waiting time jointly with being exposed, and unexposed."""
+
+    def covered_by(gaps: Array) -> Array:
+        areas = [window.gaps.log_restricted_mean(np.log(edge), gaps)[0] for edge in edges[1:]]
+        return np.diff(np.exp(areas), axis=0, prepend=0)
+
     gaps, share = predictors[1:], expit(predictors[0])
-    areas = [np.exp(window.gaps.log_restricted_mean(np.log(edge), gaps)[0]) for edge in edges[1:]]
-    covered = np.diff(areas, axis=0, prepend=0)
+    covered = covered_by(gaps)
+    by_last = covered if np.array_equal(last, predictors) else covered_by(last[1:])
     even = (1 - share) / window.length
     continuing = share * np.exp(-window.log_area(gaps)[0])
-    return covered * (continuing + even), (np.diff(edges)[:, None] - covered) * even
+    return covered * continuing + by_last * even, (np.diff(edges)[:, None] - by_last) * even

@@ -8,82 +8,94 @@ import pandas as pd
 
 from bayesepi.arrays import Array
 from bayesepi.designs.base import Design, problem_of
-from bayesepi.designs.conditional_logit.design import ConditionalLogit
+from bayesepi.designs.latent_exposure.outcome import EXPOSURE
 from bayesepi.designs.latent_exposure.problem import LatentProblem
-from bayesepi.designs.logistic import Logistic
+from bayesepi.designs.latent_exposure.source import LatentSource, regression_for
 from bayesepi.designs.shared.comparison import Analysis, formula_with, side_by_side
-from bayesepi.designs.shared.inputs import Inputs, columns_in
 from bayesepi.errors import ModelError, require_between, require_flag
 from bayesepi.inference.maximum import find_maximum
 from bayesepi.likelihoods.waiting_time import WaitingTimeLikelihood
-
-# No formula can hold this term, since the joint model has one of that name.
-_TERM = "exposure"
+from bayesepi.tables.display import noted, notes_of
 
 
 def compare_exposure_methods(
-    model: Design, inputs: Inputs, windows: Sequence[float], drop_older: bool, prob: float
+    model: Design, windows: Sequence[float], drop_older: bool, prob: float
 ) -> pd.DataFrame:
     require_between("prob", prob, 0, 1)
     require_flag("drop_older", drop_older)
     problem = problem_of(model)
     assert isinstance(problem, LatentProblem)
-    gaps = problem.gaps
+    gaps, description = problem.gaps, problem.description
+    terms = [EXPOSURE, *description.names[problem.outcomes.joint.interactions]]
     analyses = {
-        "joint": Analysis(lambda: model, [_TERM]),
-        "two_step": Analysis(
-            lambda: _regression(problem, inputs, _two_step_chance(problem)), [_TERM]
-        ),
+        "joint": Analysis(lambda: model, terms),
+        "two_step": Analysis(lambda: _regression(problem, _two_step_chance(problem)), terms),
+    }
+    last = description.attrition[-1]
+    counts = {
+        "joint": (int(last["cases"]), int(last["rows"]) - int(last["cases"])),
+        "two_step": _analysed(problem, gaps.times),
     }
     for days in np.atleast_1d(windows).tolist():
         require_between("windows", days, 0, gaps.window.length * (1 + 1e-9))
         exposed = np.where(gaps.times < days, 1.0, np.nan if drop_older else 0.0)
-        analyses[f"window_{days:g}"] = Analysis(
-            partial(_regression, problem, inputs, exposed), [_TERM]
-        )
+        analyses[f"window_{days:g}"] = Analysis(partial(_regression, problem, exposed), terms)
+        counts[f"window_{days:g}"] = _analysed(problem, exposed)
     notes = [
         "Odds ratios for exposure on the index date, with Wald limits. Fixed windows misclassify, "
         "which biases them toward 1. The two-step method is biased away from 1, and its limits "
-        "ignore the uncertainty of its first step."
+        "ignore the uncertainty of its first step. `limit_ratio` is the upper limit over the "
+        "lower, so a smaller one is more precise."
     ]
-    return side_by_side(analyses, [_TERM], prob, notes)
+    if len(terms) > 1:
+        notes.append(
+            "A method's own row holds where the exposure's interactions are zero, as at a "
+            "reference level. The other rows multiply it."
+        )
+    table = side_by_side(analyses, terms, prob, notes)
+    cases, controls = np.tile(np.transpose(list(counts.values())), len(terms))
+    more = table.assign(cases=cases, controls=controls, limit_ratio=table["upper"] / table["lower"])
+    return noted(more, notes_of(table))
+
+
+def _analysed(problem: LatentProblem, exposure_of_users: Array) -> tuple[int, int]:
+    """The cases and controls who have an exposure, and in a matched study each other."""
+    y, sets = problem.outcomes.is_case, problem.outcomes.sets
+    kept = ~np.isnan(_for_everyone(problem, exposure_of_users))
+    if sets is not None:
+        kept &= ((np.bincount(sets, kept & y) > 0) & (np.bincount(sets, kept & ~y) > 0))[sets]
+    return np.count_nonzero(kept & y), np.count_nonzero(kept & ~y)
+
+
+def _for_everyone(problem: LatentProblem, exposure_of_users: Array) -> Array:
+    user = problem.outcomes.joint.user
+    exposure = np.zeros(len(user))
+    exposure[user] = exposure_of_users
+    return exposure
 
 
 def _two_step_chance(problem: LatentProblem) -> Array:
     """The survival function of a reverse waiting time distribution fitted to the controls."""
-    gaps, controls = problem.gaps, ~problem.is_case[problem.is_user]
+    gaps, joint = problem.gaps, problem.outcomes.joint
+    controls = ~problem.outcomes.is_case[joint.user]
     designs = [design[:, controls] for design in gaps.designs]
     optimum = find_maximum(WaitingTimeLikelihood(gaps.window, gaps.times[controls], designs), False)
     if not optimum.converged:
         raise ModelError("The waiting time distribution of the controls did not converge.")
-    cells = problem.likelihood.cells
+    cells = joint.cells
     return np.exp(cells.at(optimum.point).survival)[cells.of_row]
 
 
-def _regression(problem: LatentProblem, inputs: Inputs, exposure_of_users: Array) -> Design:
-    exposure = np.zeros(len(problem.is_user))
-    exposure[problem.is_user] = exposure_of_users
-    frame = inputs.table.frame()
-    if _TERM in [
-        *inputs.formula.columns,
-        *inputs.formula.group_columns,
-        inputs.outcome,
-        inputs.offset,
-        *columns_in(problem.strata),
-    ]:
-        raise ModelError(f"Rename the column `{_TERM}`, whose name this comparison needs.")
-    frame[_TERM] = exposure
-    formula = formula_with(inputs.formula.text, _TERM)
+def _regression(problem: LatentProblem, exposure_of_users: Array) -> Design:
+    source = problem.source
+    assert isinstance(source, LatentSource)
+    if not source.is_hidden:
+        raise ModelError(f"Rename the column `{EXPOSURE}`, whose name this comparison needs.")
+    inputs, frame = source.inputs, source.inputs.table.frame()
+    frame[EXPOSURE] = _for_everyone(problem, exposure_of_users)
     levels = {
         name: level for name, level in inputs.reference.items() if name in inputs.formula.columns
     }
-    if problem.strata is None:
-        return Logistic(formula, frame, offset=inputs.offset, reference=levels, missing="drop")
-    return ConditionalLogit(
-        formula,
-        frame,
-        strata=problem.strata,
-        offset=inputs.offset,
-        reference=levels,
-        missing="drop",
-    )
+    design, roles = regression_for(inputs)
+    formula = formula_with(inputs.formula.text, EXPOSURE)
+    return design(formula, frame, reference=levels, missing="drop", **roles)

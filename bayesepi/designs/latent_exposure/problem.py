@@ -1,74 +1,112 @@
-"""The joint model's rows, and the results that can say who was exposed."""
+"""The joint model's rows, and what can be asked of them."""
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from bayesepi.arrays import Array
+from bayesepi.core.group_model import GroupModel
 from bayesepi.core.maximum import Maximum
 from bayesepi.core.problem import Problem, Replicator
 from bayesepi.designs.durations.description import DurationDescription
 from bayesepi.designs.durations.model import DurationModel, window_concerns
 from bayesepi.designs.durations.replicator import waiting_time_replicator
-from bayesepi.designs.durations.results import DurationAnswers
-from bayesepi.designs.shared.inputs import Strata
-from bayesepi.likelihoods.base import softplus
-from bayesepi.likelihoods.latent_exposure import (
-    LatentExposureLikelihood,
-    MatchedLatentExposureLikelihood,
-)
-from bayesepi.likelihoods.patterns import distinct
-from bayesepi.results.fit import Fit
-from bayesepi.results.maximum_likelihood import MaximumLikelihood
+from bayesepi.designs.latent_exposure import misfit
+from bayesepi.designs.latent_exposure.last_covers import LastCover
+from bayesepi.designs.latent_exposure.outcome import EXPOSURE
+from bayesepi.designs.latent_exposure.source import LatentSource
+from bayesepi.inference.checks import FAILED, Check
+from bayesepi.inference.joint_prior import JointPrior
+from bayesepi.inference.posterior import Posterior
+from bayesepi.likelihoods.base import Likelihood, softplus
+from bayesepi.likelihoods.held import HeldLikelihood
+from bayesepi.likelihoods.joint import JointLikelihood
+from bayesepi.likelihoods.patterns import distinct, select
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class LatentProblem(Problem):
+    """`likelihood` is what maximum likelihood climbs, and that of `outcomes` is sampled."""
+
     description: DurationDescription
-    likelihood: LatentExposureLikelihood | MatchedLatentExposureLikelihood
+    outcomes: misfit.Outcomes
     gaps: DurationModel
-    #: The confounders.
-    x: Array
-    is_case: Array
-    is_user: Array
-    strata: Strata | None
+    cover: LastCover
+    #: For the users, the columns that multiply the exposure.
+    modifiers: Array
+
+    @property
+    def sampled(self) -> Likelihood:
+        return self.outcomes.joint
+
+    def posterior(self, prior: JointPrior) -> Posterior:
+        if self.groups and self.cover.prior is not None:
+            return GroupModel(self.sampled, self.description.sd_terms).posterior(prior, False)
+        return super().posterior(prior)
+
+    def with_cover(self, value: float) -> "LatentProblem":
+        """For maximum likelihood, if a last dispensing covered this share of a gap."""
+        joint = copy(self.outcomes.joint)
+        if self.cover.prior is None:
+            joint.last_covers = value
+        if not self.groups and not self.signs.any():
+            joint.start = self.optimum().point
+        outcomes = replace(self.outcomes, joint=joint)
+        return replace(self, likelihood=to_maximise(joint, value), outcomes=outcomes)
 
     def probability_exposed(self, draws: Array) -> pd.Series:
-        chance = np.zeros(len(self.is_user))
-        chance[self.is_user] = sum(map(self.likelihood.probability_exposed, draws)) / len(draws)
+        joint = self.outcomes.joint
+        chance = np.zeros(len(joint.user))
+        chance[joint.user] = sum(map(joint.probability_exposed, draws)) / len(draws)
         return pd.Series(chance, self.table.index, name="probability_exposed")
 
+    def hidden_chances(self, column: str, draws: Array) -> Array | None:
+        assert isinstance(self.source, LatentSource)
+        if column != EXPOSURE or not self.source.is_hidden:
+            return None
+        return self.probability_exposed(draws).to_numpy()
+
     def concerns(self, maximum: Maximum) -> list[str]:
-        return window_concerns(self.description.durations, maximum)
+        harm = [self._misfit.sentence] if self._misfit.status == FAILED else []
+        return window_concerns(self.description.durations, maximum) + harm
+
+    def checks(self, maximum: Maximum) -> list[Check]:
+        return [self._misfit]
+
+    @cached_property
+    def _misfit(self) -> Check:
+        optimum = self.optimum()
+        if not optimum.converged or self.signs[0] != 0:
+            return misfit.not_assessed("It needs a finite maximum-likelihood estimate.")
+        theta = np.append(optimum.point, self.groups.effects) if self.groups else optimum.point
+        return self.outcomes.check(theta, self.covariance)
 
     def replicator(self) -> Replicator:
-        gaps, durations = self.gaps, self.description.durations
-        y, users = self.is_case[self.is_user], self.likelihood.predictor.take(self.is_user)
-        # Users with the same confounders are simulated together, through one of them.
-        example, pattern = distinct(y, *users.pattern)
-        kinds = users.take(example)
+        gaps, durations, joint = self.gaps, self.description.durations, self.outcomes.joint
+        y, users = self.outcomes.is_case[joint.user], self.outcomes.predictor.take(joint.user)
+        matched = self.outcomes.sets is not None
+        # Users with the same covariates are simulated together, through one of them.
+        example, pattern = distinct(y, *self.modifiers, *([] if matched else users.pattern))
+        kinds, modifiers = users.take(example), select(self.modifiers, example)
 
         def tilt(theta: Array, rows: Array) -> Array:
-            if self.strata is not None:
-                return np.exp(theta[0] * rows[0])
-            eta = kinds(theta[self.likelihood.outcome])[rows[1].astype(np.intp)]
-            return np.exp(theta[0] * rows[0] - softplus(eta + theta[0]) + softplus(eta))
+            effect = theta[0] + theta[joint.interactions] @ modifiers
+            log_tilt = effect * y[example]
+            if not matched:
+                eta = kinds(theta[joint.outcome])
+                log_tilt += softplus(eta) - softplus(eta + effect)
+            return np.exp(log_tilt)[rows[0].astype(np.intp)]
 
-        rows = np.vstack([y, pattern]) if self.strata is None else y[None]
         groups = {"cases": y, "controls": ~y}
-        return waiting_time_replicator(durations, gaps.times, gaps.designs, groups, (rows, tilt))
+        made = waiting_time_replicator(
+            durations, gaps.times, gaps.designs, groups, (pattern[None], tilt)
+        )
+        return made._replace(bearing=self._misfit.sentence)
 
 
-class _LatentAnswers(DurationAnswers):
-    def probability_exposed(self) -> pd.Series:
-        problem = self._estimates.require_problem("Each person's probability")
-        return problem.probability_exposed(self._estimates.points(1000))
-
-
-class LatentMaximumLikelihood(_LatentAnswers, MaximumLikelihood):
-    pass
-
-
-class LatentFit(_LatentAnswers, Fit):
-    _mle_class = LatentMaximumLikelihood
+def to_maximise(joint: JointLikelihood, cover: float) -> Likelihood:
+    """The data say too little about `last_covers` to estimate it without its prior."""
+    return HeldLikelihood(joint, joint.terms - 1, cover) if joint.last_covers is None else joint

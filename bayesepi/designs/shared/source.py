@@ -66,13 +66,16 @@ class FormulaSource(Source):
         table, named = self.inputs.table, columns_in(self.inputs.roles.get(role))
         return table.numbers(named[0]) if named else np.full(len(table), otherwise)
 
-    def unadjusted(self, column: str, priors: Any) -> Any:
+    def formula_with_only(self, column: str) -> str:
         inputs = self.inputs
         own = [t for t in inputs.formula.terms if all(f.columns == (column,) for f in t)]
         terms = " + ".join(
             ":".join(spell([f]) for f in t) for t in own or [(column_factor(column),)]
         )
-        formula = f"{spell([column_factor(inputs.outcome)])} ~ {terms}"
+        return f"{spell([column_factor(inputs.outcome)])} ~ {terms}"
+
+    def unadjusted(self, column: str, priors: Any) -> Any:
+        inputs, formula = self.inputs, self.formula_with_only(column)
         kept = [column, *inputs.also]
         reference = {k: level for k, level in inputs.reference.items() if match_name(k, kept)}
         frame = inputs.table.frame()

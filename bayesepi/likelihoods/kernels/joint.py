@@ -29,7 +29,7 @@ def users_kernel(likelihood: LatentExposureLikelihood) -> tuple[int, Plan]:
     The table has a row for each parameter, of which the first is the sign of the exposure's
     effect, and then the log of the waiting time, the offset and the count.
     """
-    cells, cell, predictor = likelihood.cells, likelihood.cell, likelihood.predictor
+    cells, cell, predictor = likelihood.cells, likelihood.cell, likelihood.user_predictor
     designs = [predictor.x, *(design[:, cell] for design in cells.designs)]
     offset = np.zeros(len(cell)) if predictor.offset is None else predictor.offset
     table = np.vstack([likelihood.sign, *designs, cells.log_time[cell], offset, likelihood.counts])
