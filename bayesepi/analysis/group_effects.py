@@ -45,8 +45,8 @@ def group_effects(result: Estimates, prob: float) -> pd.DataFrame:
         tables[label] = pd.DataFrame(columns, term.levels)
     table = pd.concat(tables, names=["term", "group"])
     words = (
-        f"Each `estimate` is the factor by which a group's odds, hazard or {description.ratio} "
-        "differs from the typical group's. Small groups are pulled toward 1."
+        "Each `estimate` is the factor by which a group's baseline or effect differs from the "
+        "typical group's. Small groups are pulled toward 1."
     )
     if "own_ratio" in table:
         words += f" `own_ratio` is the {description.ratio} itself in that group."

@@ -85,6 +85,7 @@ def _likelihood_methods(result: Estimates) -> str:
 def _posterior_methods(fit: PosteriorEstimates) -> str:
     priors = fit.prior_words()
     shown = [name for name in fit.description.focus if name in priors] or list(priors)[:3]
+    shown += [t.name for t in fit.description.sd_terms if t.name in set(priors) - set(shown)]
     prior_words = "; ".join(
         f"for {name if name == 'all terms' else f'`{name}`'}, {priors[name]}" for name in shown
     )

@@ -117,7 +117,7 @@ class Cox(Design, name="cox", results=(CoxFit, CoxMaximumLikelihood)):
                 intervals.warn_of_forgotten_start(column, cluster)
         elif weights is not None and weighting.cluster is None:
             intervals.warn_if_unclustered(groups, entry, stop)
-        frailty = any(term.slope is None for term in inputs.formula.groups)
+        frailty = any(term.slope is None and term.group == person for term in inputs.formula.groups)
         if person is not None and weighting.cluster is None and not frailty:
             intervals.warn_of_repeated_events(table, event, person)
         people = weighting.counts
