@@ -12,7 +12,6 @@ from bayesepi.core.posterior_checks import check_limits
 from bayesepi.core.posterior_estimates import PosteriorEstimates
 from bayesepi.core.problem import Problem
 from bayesepi.core.provenance import versions
-from bayesepi.designs.shared.default_priors import point_out_wild_values
 from bayesepi.errors import (
     ConvergenceWarning,
     ModelError,
@@ -31,6 +30,7 @@ from bayesepi.inference.roles import DefaultBasis, Predictors
 from bayesepi.inference.sample import Sample
 from bayesepi.inference.sampling import METHODS, SAMPLERS, sample_posterior
 from bayesepi.inference.traces import read_trace
+from bayesepi.inference.wild_values import point_out_wild_values
 from bayesepi.results.fit import Fit
 from bayesepi.results.maximum_likelihood import MaximumLikelihood
 from bayesepi.seeds import definite_seed
