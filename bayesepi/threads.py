@@ -11,6 +11,12 @@ from threadpoolctl import ThreadpoolController
 
 Part = TypeVar("Part")
 Result = TypeVar("Result")
+#: It is told what share of some work is done.
+Show = Callable[[float], None]
+
+
+def unshown(share: float) -> None:
+    """For work whose progress nobody follows."""
 
 
 def cores() -> int:
@@ -37,10 +43,10 @@ def one_blas_thread() -> Iterator[None]:
 def in_threads(
     work: Callable[[Part], Result],
     parts: Sequence[Part],
-    show: Callable[[float], None] = lambda share: None,
+    show: Show = unshown,
     worthwhile: bool = True,
 ) -> list[Result]:
-    """The result for each part, in order. `show` is told what share of the parts is done."""
+    """The result for each part, in order."""
     results: list[Result] = []
     with one_blas_thread():
         pool = ThreadPoolExecutor(cores())

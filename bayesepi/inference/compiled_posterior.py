@@ -8,9 +8,10 @@ import numpy as np
 
 from bayesepi.arrays import Array
 from bayesepi.inference.posterior import Posterior
-from bayesepi.likelihoods.batches import log_likelihoods, one_by_one
+from bayesepi.likelihoods.batches import ShownValues, one_by_one, value_function
 from bayesepi.likelihoods.compiled import CompiledLikelihood, compiled_likelihood
 from bayesepi.likelihoods.sites import SiteLikelihood
+from bayesepi.threads import Show
 
 if TYPE_CHECKING:
     from bayesepi.likelihoods.kernels.density import Density
@@ -38,17 +39,19 @@ def whitened_density(posterior: Posterior) -> LogDensity:
     return log_density
 
 
-def log_densities(
-    posterior: Posterior, points: Array, show: Callable[[float], None] = lambda share: None
-) -> Array:
-    """The value at each point. `show` is told what share of them is done."""
+def log_densities(posterior: Posterior, like: Array) -> ShownValues:
+    """The log density at each of many points, made ready for as many and as far out as `like`."""
     if not (_is_plain(posterior) or isinstance(posterior.likelihood, SiteLikelihood)):
-        work = posterior.likelihood.work
-        return one_by_one(lambda point: posterior.evaluate(point).value, points, work, show)
+        return one_by_one(lambda point: posterior.evaluate(point).value, posterior.likelihood.work)
     with np.errstate(all="ignore"):
-        theta, log_jacobian = posterior.theta(points)
-        prior = posterior.prior.log_density(theta) + log_jacobian
-    return log_likelihoods(posterior.likelihood, theta, show) + prior
+        log_likelihoods = value_function(posterior.likelihood, posterior.theta(like)[0])
+
+    def values(points: Array, show: Show) -> Array:
+        with np.errstate(all="ignore"):
+            theta, log_jacobian = posterior.theta(points)
+            return log_likelihoods(theta, show) + posterior.prior.log_density(theta) + log_jacobian
+
+    return values
 
 
 def _is_plain(posterior: Posterior) -> bool:

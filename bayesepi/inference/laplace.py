@@ -8,7 +8,12 @@ from bayesepi.inference import checks
 from bayesepi.inference.compiled_posterior import log_densities
 from bayesepi.inference.posterior import Posterior
 from bayesepi.inference.sample import Sample
+from bayesepi.likelihoods.batches import ShownValues
 from bayesepi.progress import progress_bar
+from bayesepi.threads import Show, unshown
+
+# Array elements in one evaluation, and the fewest proposals with which a large study may stop.
+_LARGE, _ENOUGH = 1_000_000, 4000
 
 
 def run_map(posterior: Posterior, pareto: checks.Check | None = None) -> Sample:
@@ -29,16 +34,19 @@ def run_laplace(
     white *= np.sqrt(freedom / rng.chisquare(freedom, (proposals, 1)))
     log_proposal = -(freedom + size) / 2 * np.log1p((white**2).sum(axis=1) / freedom)
     points = posterior.centre.point + posterior.centre.evaluation.information.unwhiten(white)
+    evaluate = log_densities(posterior, points)
     with progress_bar("Weighting draws", 1, progress) as show:
-        density = log_densities(posterior, points, show)
+        density = _densities(evaluate, points, log_proposal, posterior.likelihood.work, show)
+    points, proposals = points[: len(density)], len(density)
 
-    weights, k = checks.smooth_weights(density - log_proposal)
+    weights, k = checks.smooth_weights(density - log_proposal[:proposals])
     # Systematic resampling repeats a draw no more than its weight demands.
     chosen = np.searchsorted(weights.cumsum(), (np.arange(count) + rng.random()) / count)
     chosen = rng.permutation(np.minimum(chosen, proposals - 1)).reshape(chains, draws)
     ess = count**2 / (np.bincount(chosen.ravel()) ** 2).sum()
     theta, log_jacobian = posterior.theta(points[chosen])
-    unreached = _unreached_share(posterior, weights @ points, -stdtrit(freedom, 1 / proposals))
+    reach = -stdtrit(freedom, 1 / proposals)
+    unreached = _unreached_share(posterior, evaluate, weights @ points, reach)
     pareto = checks.pareto_check(k, proposals, unreached)
     return Sample(
         "laplace",
@@ -50,7 +58,23 @@ def run_laplace(
     )
 
 
-def _unreached_share(posterior: Posterior, mean: Array, reach: float) -> float:
+def _densities(
+    evaluate: ShownValues, points: Array, log_proposal: Array, work: int, show: Show
+) -> Array:
+    """At every point or, in a large study that is all but normal, at the first half of them."""
+    half = len(points) // 2
+    if work < _LARGE or half < _ENOUGH:
+        return evaluate(points, show)
+    first = evaluate(points[:half], show)
+    weights, k = checks.smooth_weights(first - log_proposal[:half])
+    if k < 0.5 and 1 / (weights @ weights) > 0.7 * half:
+        return first
+    return np.append(first, evaluate(points[half:], show))
+
+
+def _unreached_share(
+    posterior: Posterior, evaluate: ShownValues, mean: Array, reach: float
+) -> float:
     """The most of the posterior that lies beyond `reach` standard errors, along any line tried.
 
     Weights say nothing of where no draw fell. A long tail runs along one prior's coordinate, with
@@ -67,21 +91,16 @@ def _unreached_share(posterior: Posterior, mean: Array, reach: float) -> float:
     ]
     if not lines:
         return 0.0
+
+    def heights(moves: Array) -> Array:
+        there = evaluate(centre.point + moves, unshown) - centre.evaluation.value
+        return np.nan_to_num(np.exp(np.minimum(there, 50)))
+
     steps = np.vstack([lines, np.negative(lines)])
-    steps = steps[_heights(posterior, reach * steps) * reach >= 1e-4]
+    steps = steps[heights(reach * steps) * reach >= 1e-4]
     near, far = np.linspace(-reach, reach, 41), reach * np.geomspace(1, 300, 40)
     shares = [0.0]
     for step in steps:
-        within, beyond = (
-            np.trapezoid(_heights(posterior, np.outer(grid, step)), grid) for grid in (near, far)
-        )
+        within, beyond = (np.trapezoid(heights(np.outer(grid, step)), grid) for grid in (near, far))
         shares.append(float(beyond / (within + beyond)))
     return max(shares)
-
-
-def _heights(posterior: Posterior, moves: Array) -> Array:
-    """The density after each move from the centre, over that at the centre."""
-    centre = posterior.centre
-    with np.errstate(all="ignore"):
-        there = log_densities(posterior, centre.point + moves)
-        return np.nan_to_num(np.exp(np.minimum(there - centre.evaluation.value, 50)))

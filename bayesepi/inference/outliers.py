@@ -69,6 +69,17 @@ def _quantile(values: Array, weights: Array, level: float) -> float:
     used = weights > 0
     if (weights[used] == weights.max()).all():
         return _ranked(values[used], level)
+    if len(values) > 20 * _SCREENING_ROWS:
+        # Sorting is slow, so a sample first says between which values the quantile should be.
+        some = slice(None, None, len(values) // (5 * _SCREENING_ROWS))
+        ranks = [level - 0.04, level + 0.04]
+        shares = weights[some] + 1e-300
+        low, high = np.quantile(values[some], ranks, weights=shares, method="inverted_cdf")
+        between = np.flatnonzero((values >= low) & (values <= high))
+        wanted = level * weights.sum() - weights @ (values < low)
+        if 0 < wanted < weights[between].sum():
+            values, weights = values[between], weights[between]
+            level = wanted / weights.sum()
     return float(np.quantile(values, level, weights=weights, method="inverted_cdf"))
 
 

@@ -12,9 +12,10 @@ from bayesepi.likelihoods.blocks import Block, BlockLikelihood
 from bayesepi.likelihoods.compiled import compiled_cox, compiled_likelihood
 from bayesepi.likelihoods.set_batches import TOGETHER, Choices, SetValues, single_precision_error
 from bayesepi.likelihoods.sites import SiteLikelihood
-from bayesepi.threads import in_threads
+from bayesepi.threads import Show, in_threads, unshown
 
 Values = Callable[[Array], Array]
+ShownValues = Callable[[Array, Show], Array]
 #: Single precision is used only if its error is bounded by the first, and found to be below the
 #: second. An error of 0.001 changes an importance weight by 0.1%.
 MOST_BOUND, MOST_ERROR = 0.01, 0.001
@@ -24,35 +25,30 @@ _SMALL = 2e9
 WORK_FOR_THREADS = 300_000
 
 
-def log_likelihoods(
-    likelihood: Likelihood, thetas: Array, show: Callable[[float], None] = lambda share: None
-) -> Array:
-    """The value at each row of `thetas`. `show` is told what share of them is done."""
+def value_function(likelihood: Likelihood, like: Array) -> ShownValues:
+    """The log-likelihood at each row of thetas, made ready for as many and as far out as `like`."""
     if isinstance(likelihood, AdjustedLikelihood):
-        return log_likelihoods(likelihood.inner, _inner(likelihood, thetas), show)
-    if isinstance(likelihood, SiteLikelihood):
-        parts = (likelihood.by_site(*part.T) for part in _parts(thetas, TOGETHER))
-        return np.concatenate([part.value.sum(axis=1) for part in parts])
-    quick, work = _quick_values(likelihood, thetas), likelihood.work
-    if quick is None:
-        return one_by_one(lambda theta: likelihood.evaluate(theta).value, thetas, work, show)
-    threaded = 16 * work > WORK_FOR_THREADS
-    values = np.concatenate(in_threads(quick, _parts(thetas, TOGETHER), show, threaded))
-    if (lost := ~np.isfinite(values)).any():
-        values[lost] = one_by_one(lambda x: likelihood.evaluate(x).value, thetas[lost], work)
+        inner = value_function(likelihood.inner, _inner(likelihood, like))
+        return lambda thetas, show: inner(_inner(likelihood, thetas), show)
+    reference = one_by_one(lambda theta: likelihood.evaluate(theta).value, likelihood.work)
+    if (quick := _quick_values(likelihood, like)) is None:
+        return reference
+
+    def values(thetas: Array, show: Show) -> Array:
+        threaded = 16 * likelihood.work > WORK_FOR_THREADS
+        found = np.concatenate(in_threads(quick, _parts(thetas, TOGETHER), show, threaded))
+        if (lost := ~np.isfinite(found)).any():
+            found[lost] = reference(thetas[lost], unshown)
+        return found
+
     return values
 
 
-def one_by_one(
-    function: Callable[[Array], Array | float],
-    rows: Array,
-    work: int,
-    show: Callable[[float], None] = lambda share: None,
-) -> Array:
+def one_by_one(function: Callable[[Array], float], work: int) -> ShownValues:
     """The function of each row, in threads if a call touches enough array elements (`work`)."""
-    threaded = work > WORK_FOR_THREADS
-    parts = _parts(rows, 8 if threaded else TOGETHER)
-    return np.concatenate(in_threads(partial(_each, function), parts, show, threaded))
+    threaded, each = work > WORK_FOR_THREADS, partial(_each, function)
+    size = 8 if threaded else TOGETHER
+    return lambda rows, show: np.concatenate(in_threads(each, _parts(rows, size), show, threaded))
 
 
 def pointwise_function(likelihood: Likelihood) -> Values:
@@ -88,6 +84,8 @@ def set_values(blocks: list[Choices], thetas: Array) -> SetValues:
 
 def _quick_values(likelihood: Likelihood, thetas: Array) -> Values | None:
     """It may give a value that is not finite where the reference does not."""
+    if isinstance(likelihood, SiteLikelihood):
+        return lambda some: likelihood.by_site(*some.T).value.sum(axis=1)
     large = likelihood.work * len(thetas) > _SMALL
     if not isinstance(likelihood, BlockLikelihood):
         kernel = compiled_likelihood(likelihood) if large else None

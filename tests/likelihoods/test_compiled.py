@@ -19,6 +19,7 @@ from bayesepi.likelihoods.risk_sets import RiskSets
 from bayesepi.likelihoods.set_batches import Choices, SetValues, single_precision_error
 from bayesepi.likelihoods.sets import SetLikelihood
 from bayesepi.likelihoods.waiting_time import Window
+from bayesepi.threads import unshown
 
 SEEDS = st.integers(0, 2**31)
 SIZES = st.sampled_from([0.1, 1.0, 5.0, 50.0, 2000.0])
@@ -161,7 +162,7 @@ def test_a_batch_gives_numpys_values(make, seed, size, large):
     thetas = likelihood.start + size * rng.normal(size=(rng.integers(1, 20), likelihood.terms))
     with pytest.MonkeyPatch.context() as patch, np.errstate(all="ignore"):
         patch.setattr(batches, "_SMALL", 0 if large else np.inf)
-        values = batches.log_likelihoods(likelihood, thetas)
+        values = batches.value_function(likelihood, thetas)(thetas, unshown)
         expected = [likelihood.evaluate(theta).value for theta in thetas]
         pointwise = np.transpose([likelihood.pointwise(theta) for theta in thetas])
     assert_allclose(values, expected, rtol=1e-9, atol=batches.MOST_ERROR * large)
