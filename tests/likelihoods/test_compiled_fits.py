@@ -56,7 +56,7 @@ def in_new_process(code, folder=None, **environment):
 def test_the_samplers_densities_are_the_posteriors(name):
     if name == "joint":
         data = tables.latent(20_000, confounders=1)
-        model = be.LatentExposure("case ~ confounder1", data, days_since="days_since")
+        model = be.LatentExposure("case ~ confounder_1", data, days_since="days_since")
     else:
         model = matched(priors=PRIORS[name])
     posterior = posterior_of(model)
