@@ -103,12 +103,14 @@ def run(
 ) -> None:
     """Fit the study that a spec describes."""
     with _plain_messages():
-        from bayesepi.runs.folder import prepare_folder, write_folder
         from bayesepi.runs.run import Run
         from bayesepi.runs.spec import read_spec
 
         study = read_spec(spec, data)
         if out is not None:
+            # Reports need Matplotlib, which takes longer to import than a small study to fit.
+            from bayesepi.runs.folder import prepare_folder, write_folder
+
             out = prepare_folder(out, study)
         finished = Run.of(study, mle, firth)
         _print(finished.render(form), form)

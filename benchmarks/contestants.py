@@ -3,6 +3,7 @@
 import numpy as np
 
 import bayesepi as be
+from bayesepi.threads import cores
 from benchmarks.tables import terms
 
 
@@ -10,23 +11,19 @@ def _formula(data):
     return f"y ~ {' + '.join(terms(data))}"
 
 
-def _posterior(fit, names):
-    draws = fit.draws[names]
-    assert fit.method == "nuts"
+def _posterior(model, names, method="nuts"):
+    fit = model.fit(method, random_seed=1, fallback=False)
+    draws, sizes = fit.draws[names], fit.summary()["ess"]
     return {
         "estimates": draws.mean(),
         "sd": draws.std(),
-        "ess": fit.summary()["ess"][fit.draws.columns].min(),
+        "ess": sizes[fit.draws.columns].min(),
+        "first_ess": sizes[names[0]],
     }
 
 
 def conditional(data):
     return {"estimates": be.ConditionalLogit(_formula(data), data, strata="set").fit_mle().coef}
-
-
-def conditional_firth(data):
-    model = be.ConditionalLogit(_formula(data), data, strata="set")
-    return {"estimates": model.fit_mle(firth=True).coef}
 
 
 def conditional_model(data):
@@ -35,7 +32,11 @@ def conditional_model(data):
 
 
 def conditional_nuts(data):
-    return _posterior(conditional_model(data).fit(random_seed=1), terms(data))
+    return _posterior(conditional_model(data), terms(data))
+
+
+def conditional_laplace(data):
+    return _posterior(conditional_model(data), terms(data), "laplace")
 
 
 def statsmodels(data):
@@ -73,6 +74,10 @@ def cox(data):
     return {"estimates": be.Cox(_formula(data), data, time="time").fit_mle().coef}
 
 
+def cox_laplace(data):
+    return _posterior(be.Cox(_formula(data), data, time="time"), terms(data), "laplace")
+
+
 def lifelines(data):
     from lifelines import CoxPHFitter
 
@@ -99,7 +104,7 @@ def joint_model(data):
 
 
 def joint(data):
-    return _posterior(joint_model(data).fit(random_seed=1), ["exposure"])
+    return _posterior(joint_model(data), ["exposure"])
 
 
 def row_by_row(data, draws=1000):
@@ -107,7 +112,7 @@ def row_by_row(data, draws=1000):
     import pymc as pm
     import pytensor.tensor as pt
 
-    from bayesepi.inference.checks import effective_size
+    from bayesepi.inference.mixing import effective_size
 
     user, y = data["days_since"].notna().to_numpy(), data["case"].to_numpy()
     w, z = (
@@ -135,7 +140,12 @@ def row_by_row(data, draws=1000):
         )
         pm.Potential("others", pt.log(outcome(w[~user] @ gamma, ~user)).sum())
         posterior = pm.sample(
-            draws, chains=4, random_seed=1, progressbar=False, compute_convergence_checks=False
+            draws,
+            chains=4,
+            cores=cores(),
+            random_seed=1,
+            progressbar=False,
+            compute_convergence_checks=False,
         ).posterior
     names = ("exposure", "gamma", "prevalent", "mu", "log_sigma")
     values = np.concatenate(
@@ -145,6 +155,7 @@ def row_by_row(data, draws=1000):
         "estimates": [values[..., 0].mean()],
         "sd": [values[..., 0].std()],
         "ess": effective_size(values).min(),
+        "first_ess": effective_size(values[..., :1])[0],
     }
 
 

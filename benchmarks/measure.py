@@ -10,7 +10,7 @@ import tempfile
 import time
 from pathlib import Path
 
-_ABSENT, _ENOUGH_SECONDS = 3, 10
+_ABSENT, _ENOUGH_SECONDS = 3, 2
 _ROOT = Path(__file__).parents[1]
 
 
@@ -70,7 +70,7 @@ def _time_here(name, path, repeats):
     data, seconds = pd.read_pickle(path), []
     # The first run pays for imports, and is reported apart. A slow one is not repeated for that.
     while len(seconds) < int(repeats) and (
-        sum(seconds[1:]) < _ENOUGH_SECONDS and sum(seconds) < 90
+        sum(seconds[1:]) < _ENOUGH_SECONDS and sum(seconds) < 12
     ):
         start = time.perf_counter()
         try:

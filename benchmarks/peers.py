@@ -5,10 +5,12 @@ Run `python -m benchmarks.peers [--threads N] [NAME ...]`. It prints a Markdown 
 
 import argparse
 from collections.abc import Callable
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
+from bayesepi.threads import cores
 from benchmarks import tables
 from benchmarks.measure import measure
 
@@ -16,81 +18,83 @@ from benchmarks.measure import measure
 class Race(NamedTuple):
     work: str
     table: Callable
-    ours: str
-    #: For each peer, how many times faster we aim to be.
-    targets: dict
+    #: Each of ours is set against each peer.
+    ours: list
+    peers: list
     #: How far the estimates may differ, allowing for the peer's looser convergence.
     tolerance: float | None = 1e-3
+    #: Which effective sample size two samplers are compared by: the least, or the exposure's.
+    ess: str = "ess"
 
 
 RACES = {
     "conditional": Race(
         "Conditional logit, 100,000 sets of 5, 10 terms",
         lambda: tables.sets(100_000),
-        "conditional",
-        {"R:clogit": 20, "statsmodels": 150},
+        ["conditional", "conditional_laplace", "conditional_nuts"],
+        ["R:clogit"],
     ),
-    "firth": Race(
-        "Firth logistic, 40,000 rows, 30 terms",
-        lambda: tables.people(40_000),
-        "firth",
-        {"firthmodels": 1.5, "R:brglm2": None},
-    ),
-    "firth-limits": Race(
-        "The same with all profile limits",
-        lambda: tables.people(40_000),
-        "firth_limits",
-        {"firthmodels_limits": 3},
+    "statsmodels": Race(
+        "Conditional logit, 5,000 sets of 5, 10 terms",
+        lambda: tables.sets(5000),
+        ["conditional"],
+        ["statsmodels"],
     ),
     "cox": Race(
         "Cox, a million rows, 10 terms, whole days",
         lambda: tables.cohort(1_000_000),
-        "cox",
-        {"R:coxph": 8, "lifelines": 8},
+        ["cox", "cox_laplace"],
+        ["R:coxph", "lifelines"],
     ),
     "cox-untied": Race(
         "The same with no ties",
         lambda: tables.cohort(1_000_000, whole_days=False),
-        "cox",
-        {"R:coxph": 8},
+        ["cox"],
+        ["R:coxph"],
+    ),
+    "firth": Race(
+        "Firth logistic, 40,000 rows, 30 terms",
+        lambda: tables.people(40_000),
+        ["firth"],
+        ["firthmodels", "R:brglm2"],
+    ),
+    "firth-limits": Race(
+        "The same with all profile limits",
+        lambda: tables.people(40_000),
+        ["firth_limits"],
+        ["firthmodels_limits"],
     ),
     "pairwise": Race(
         "Pairwise Cox, 100,000 people",
         lambda: tables.periods(100_000),
-        "pairwise",
-        {"R:coxph_strata": 15},
-    ),
-    "nuts": Race(
-        "Conditional logit by NUTS, 1,000 sets of 5, 10 terms",
-        lambda: tables.sets(1000),
-        "conditional_nuts",
-        {"R:stan_clogit": 10},
-    ),
-    "joint": Race(
-        "Joint model by NUTS, 39,600 people",
-        lambda: tables.latent(39_600),
-        "joint",
-        {"row_by_row": 20},
-    ),
-    "joint-full": Race(
-        "The same with 30 confounders and 8 duration covariates",
-        tables.published_application,
-        "joint",
-        {"row_by_row": 3},
-    ),
-    "firth-sets": Race(
-        "Firth conditional logit, 2,000 sets of 5, 10 terms",
-        lambda: tables.sets(2000),
-        "conditional_firth",
-        {"conditional": 1 / 5},
-        None,
+        ["pairwise"],
+        ["R:coxph_strata"],
     ),
     "waiting": Race(
         "Reverse waiting time, 600,000 dispensings of 165,000 people",
         lambda: tables.dispensings(165_000),
-        "waiting_time",
-        {"pandas_pass": 1 / 3},
-        None,
+        ["waiting_time"],
+        ["pandas_pass"],
+        tolerance=None,
+    ),
+    "nuts": Race(
+        "Conditional logit by NUTS, 1,000 sets of 5, 10 terms",
+        lambda: tables.sets(1000),
+        ["conditional_nuts"],
+        ["R:stan_clogit"],
+    ),
+    "joint": Race(
+        "Joint model by NUTS, 39,600 people",
+        lambda: tables.latent(39_600),
+        ["joint"],
+        ["row_by_row"],
+        ess="first_ess",
+    ),
+    "joint-full": Race(
+        "The same with 30 confounders and 8 duration covariates",
+        tables.published_application,
+        ["joint"],
+        ["row_by_row"],
     ),
 }
 
@@ -99,47 +103,44 @@ def agreement(ours, theirs, tolerance):
     if tolerance is None:
         return "other work"
     gaps = np.abs(np.subtract(ours["estimates"], theirs["estimates"]))
+    if "ess" in ours and "ess" not in theirs:
+        # With this much data, a posterior mean is the estimate but for Monte Carlo error.
+        return f"{(gaps / ours['sd']).max():.2f} SDs" + " DISAGREE" * any(
+            gaps > 0.15 * np.array(ours["sd"])
+        )
     if "ess" in ours:
         errors = gaps / np.multiply(ours["sd"], np.sqrt(1 / ours["ess"] + 1 / theirs["ess"]))
         return f"{errors.max():.1f} MC errors" + ("" if errors.max() < 4 else " DISAGREE")
     return f"{gaps.max():.0e}" + ("" if gaps.max() < tolerance else " DISAGREE")
 
 
-def cost(result):
-    ess = f", ESS {result['ess']:,.0f}" if "ess" in result else ""
-    return f"{result['seconds']:.3g} s{ess}, {result['gigabytes']:.2f} GB"
+def cost(result, ess):
+    size = f", ESS {result[ess]:,.0f}" if ess in result else ""
+    return f"{result['seconds']:.3g} s{size}, {result['gigabytes']:.2f} GB"
 
 
 def rows(race, threads):
     data = race.table()
-    ours = measure(race.ours, data, threads)
-    for peer, target in race.targets.items():
-        theirs, cells = (
-            measure(peer, data, threads),
-            [race.work, cost(ours), f"{ours['first']:.3g} s", peer],
-        )
+    results = {name: measure(name, data, threads) for name in race.ours + race.peers}
+    for name, peer in product(race.ours, race.peers):
+        ours, theirs = results[name], results[peer]
+        cells = [race.work, name, cost(ours, race.ess), f"{ours['first']:.3g} s", peer]
         if theirs is None:
-            yield [*cells, "skipped: not installed", "", "", ""]
+            yield [*cells, "skipped: not installed", "", ""]
             continue
-        ratio = theirs["seconds"] / ours["seconds"] * ours.get("ess", 1) / theirs.get("ess", 1)
-        verdict = (
-            "" if target is None else f"{target:.3g}×: {'met' if ratio >= target else 'missed'}"
-        )
-        yield [
-            *cells,
-            cost(theirs),
-            f"{ratio:.3g}×",
-            verdict,
-            agreement(ours, theirs, race.tolerance),
-        ]
+        ratio = theirs["seconds"] / ours["seconds"]
+        if race.ess in theirs:
+            ratio *= ours[race.ess] / theirs[race.ess]
+        gap = agreement(ours, theirs, race.tolerance)
+        yield [*cells, cost(theirs, race.ess), f"{ratio:.3g}×", gap]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(RACES))
-    parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--threads", type=int, default=cores())
     options = parser.parse_args()
-    print("| Work | bayesepi | First call | Peer | Its cost | Speed-up | Target | Largest gap |")
+    print("| Work | Fit | Its cost | First call | Peer | Its cost | Speed-up | Largest gap |")
     print("|---" * 8 + "|")
     disagreed = False
     for name in options.names or RACES:

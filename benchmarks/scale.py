@@ -3,17 +3,17 @@
 Run `python -m benchmarks.scale [start] [growth] [workflow]`.
 """
 
-import os
 import sys
 import time
 
+from bayesepi.threads import cores
 from benchmarks import contestants, tables
 from benchmarks.measure import measure, run
 
-THREADS = len(os.sched_getaffinity(0))
+THREADS = cores()
 #: The contestant, its table, and the sizes to try.
 GROWTH = {
-    "Conditional logit, sets of 5": ("conditional", tables.sets, (20_000, 200_000, 2_000_000)),
+    "Conditional logit, sets of 5": ("conditional", tables.sets, (200_000, 2_000_000)),
     "Firth logistic, rows": ("firth", tables.people, (40_000, 400_000)),
     "Cox, rows": ("cox", tables.cohort, (1_000_000, 10_000_000)),
     "Pairwise Cox, people": ("pairwise", tables.periods, (100_000, 1_000_000)),
@@ -33,7 +33,7 @@ def start():
     for words in ("--help", "run models/conditional-logit/spec.toml"):
         runs = [
             timed(run, [sys.executable, "-m", "bayesepi", *words.split()], THREADS)
-            for _ in range(2)
+            for _ in range(3)
         ]
         runs[-1][1].check_returncode()
         print(f"bayesepi {words}: {min(seconds for seconds, _ in runs):.2f} s", flush=True)
@@ -50,20 +50,10 @@ def growth():
 
 
 def workflow():
-    models = {"conditional logit": contestants.conditional_model(tables.sets(1000))}
-    models["joint model"] = contestants.joint_model(tables.latent(39_600))
-    models["conditional logit"].fit(random_seed=0)  # Pays for the imports.
-    for name, model in models.items():
-        fitting, fit = timed(lambda model=model: model.fit(random_seed=1))
-        print(
-            f"Standard panel, {name}: {timed(fit.prior_sensitivity)[0] / fitting:.2f} fits",
-            flush=True,
-        )
-    result = measure("joint", tables.published_application(), THREADS, repeats=1)
-    print(
-        f"The published application's size: {result['seconds']:.0f} s, {result['gigabytes']:.2f} "
-        "GB, checks passed"
-    )
+    model = contestants.conditional_model(tables.sets(100_000))
+    fit = model.fit("laplace", random_seed=1)
+    for name in ("loo", "prior_sensitivity", "predictive_check"):
+        print(f"{name}, 100,000 sets: {timed(getattr(fit, name))[0]:.3g} s", flush=True)
 
 
 if __name__ == "__main__":

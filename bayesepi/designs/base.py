@@ -36,6 +36,7 @@ from bayesepi.results.maximum_likelihood import MaximumLikelihood
 from bayesepi.seeds import definite_seed
 from bayesepi.tables.attrition import attrition_frame
 from bayesepi.tables.display import Displayed, Section
+from bayesepi.threads import one_blas_thread
 
 Method = Literal["nuts", "laplace", "map"]
 ResultClasses = tuple[type[Fit], type[MaximumLikelihood]]
@@ -52,6 +53,8 @@ class Design(Displayed):
         cls, name: str | None = None, results: ResultClasses = (Fit, MaximumLikelihood)
     ) -> None:
         """`name` is the design's name in a spec and a saved fit, and its folder in `models/`."""
+        if "__init__" in vars(cls):
+            cls.__init__ = one_blas_thread()(cls.__init__)  # type: ignore[method-assign]
         if name is not None:
             cls._name, RESULT_CLASSES[name] = name, results
 
@@ -80,6 +83,7 @@ class Design(Displayed):
         """What remained after each step from the data given to the data analysed."""
         return attrition_frame(self._problem.description.attrition)
 
+    @one_blas_thread()
     def fit(
         self,
         method: Method = "nuts",
@@ -266,6 +270,7 @@ class Design(Displayed):
         estimates = PosteriorEstimates(prior, sample, mode, mle, firth, provenance)
         return RESULT_CLASSES[self._name][0](estimates)
 
+    @one_blas_thread()
     def _mle(self, firth: bool = False) -> MaximumEstimates:
         if firth not in self._maxima:
             self._maxima[firth] = MaximumEstimates.of(self._problem, firth)

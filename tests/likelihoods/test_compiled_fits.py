@@ -18,6 +18,7 @@ from bayesepi.errors import quiet_dependencies
 from bayesepi.inference import laplace, mixing, nutpie_sampler, pareto
 from bayesepi.inference.compiled_posterior import log_densities, whitened_density
 from bayesepi.likelihoods import batches, compiled
+from bayesepi.results.result import estimates_of
 from bayesepi.threads import unshown
 from benchmarks import tables
 
@@ -71,13 +72,23 @@ def test_the_samplers_densities_are_the_posteriors(name):
         assert_allclose(gradient, curvature.whiten_gradient(here.gradient), atol=1e-7)
 
 
+def test_what_the_quick_routes_do_not_know_of_is_left_to_numpy():
+    posterior = posterior_of(matched())
+    evaluate = posterior.objective
+    posterior.objective = lambda theta: evaluate(1.1 * theta)
+    points = posterior.centre.point + np.full((1, 10), 0.05)
+    assert not nutpie_sampler.is_native(whitened_density(posterior))
+    values = log_densities(posterior, points)(points, unshown)
+    assert_allclose(values, posterior.evaluate(points[0]).value)
+
+
 def test_every_quick_route_gives_the_same_posterior(monkeypatch):
     model = matched()
     fits = [model.fit(random_seed=1)]
     monkeypatch.setattr(batches, "_SMALL", 0)
     monkeypatch.setattr(laplace, "_LARGE", 0)
     fits.append(model.fit("laplace", random_seed=2))
-    assert "resampled from 4,000" in repr(fits[1])
+    assert "resampled from 4,000" in estimates_of(fits[1]).sample.settings
     monkeypatch.setattr(compiled, "_LEAST_WORK", np.inf)
     plain = model.fit(random_seed=3).draws
     for fit in fits:
