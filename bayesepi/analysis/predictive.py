@@ -10,8 +10,11 @@ from bayesepi.core.posterior_estimates import PosteriorEstimates
 from bayesepi.core.problem import Problem
 from bayesepi.errors import listing, require_choice
 from bayesepi.inference.joint_prior import JointPrior
+from bayesepi.likelihoods.batches import WORK_FOR_THREADS
+from bayesepi.progress import progress_bar
 from bayesepi.seeds import generator
 from bayesepi.tables.display import noted
+from bayesepi.threads import in_threads
 
 Kind = Literal["posterior", "prior"]
 _REPLICATES = 400
@@ -42,8 +45,16 @@ def check_prior(problem: Problem, prior: JointPrior, seed: int | None) -> pd.Dat
 
 def _check(problem: Problem, draws: Array, rng: np.random.Generator, kind: str) -> pd.DataFrame:
     labels, observed, simulate, bearing = problem.replicator()
-    with np.errstate(all="ignore"):
-        simulated = np.array([simulate(theta, rng) for theta in draws])
+
+    def replicate(place: int) -> Array:
+        with np.errstate(all="ignore"):
+            return simulate(draws[place], generators[place])
+
+    # In threads, each replicate needs random numbers of its own.
+    large = problem.likelihood.work > WORK_FOR_THREADS
+    generators = rng.spawn(len(draws)) if large else [rng] * len(draws)
+    with progress_bar("Simulating", 1, None if large else False) as show:
+        simulated = np.array(in_threads(replicate, range(len(draws)), show, large))
     limits = np.quantile(simulated, [0.5, 0.025, 0.975], axis=0, method="nearest").astype(int)
     tail = np.minimum((simulated >= observed).mean(axis=0), (simulated <= observed).mean(axis=0))
     table = pd.DataFrame(

@@ -19,6 +19,7 @@ from bayesepi.inference.joint_prior import JointPrior
 from bayesepi.inference.monte_carlo import quantile_errors
 from bayesepi.inference.sample import Sample
 from bayesepi.inference.sampling import METHODS
+from bayesepi.likelihoods.batches import log_determinants
 from bayesepi.tables.display import ResultTable, Section, noted, percent
 
 
@@ -69,8 +70,7 @@ class PosteriorEstimates(Estimates):
     @cached_property
     def log_jeffreys(self) -> Array:
         likelihood = self.require_problem("Jeffreys' prior").likelihood
-        values = [likelihood.evaluate(t).information.log_determinant() for t in self.sample.flat]
-        return np.array(values) / 2
+        return log_determinants(likelihood, self.sample.flat) / 2
 
     @property
     def least_ess(self) -> float:

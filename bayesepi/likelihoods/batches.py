@@ -70,6 +70,28 @@ def pointwise_function(likelihood: Likelihood) -> Values:
     return pointwise
 
 
+def log_determinants(likelihood: Likelihood, draws: Array) -> Array:
+    """Of the information at each draw of a posterior.
+
+    A large study's draws lie so close together that this is all but linear in theta. It is then
+    read from a plane, if that also fits the farthest draws, to which it was not fitted.
+    """
+    exact = one_by_one(
+        lambda theta: likelihood.evaluate(theta).information.log_determinant(), likelihood.work
+    )
+    count = 4 * draws.shape[1] + 20
+    if likelihood.work > WORK_FOR_THREADS and len(draws) > 4 * count:
+        axes = np.linalg.qr(np.column_stack([np.ones(len(draws)), draws - draws[0]]))[0]
+        fitted = np.arange(count) * (len(draws) // count)
+        tried = np.append(fitted, np.argsort((axes**2).sum(axis=1))[-20:])
+        values = exact(draws[tried], unshown)
+        if np.isfinite(values).all():
+            plane = axes @ np.linalg.lstsq(axes[fitted], values[:count])[0]
+            if np.abs(plane[tried] - values).max() < 2 * MOST_ERROR:
+                return plane
+    return exact(draws, unshown)
+
+
 def set_values(blocks: list[Choices], thetas: Array) -> SetValues:
     """In single precision, if that is exact enough at these thetas."""
     double, bounds = SetValues(blocks, np.float64), single_precision_error(blocks, thetas)

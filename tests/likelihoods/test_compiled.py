@@ -208,3 +208,15 @@ def test_single_precision_gives_way_where_its_error_would_matter():
     # Nearly equal columns, whose huge coefficients cancel.
     twins = LogisticLikelihood(np.array([x[0], x[0] + 1e-5 * x[1]]), y)
     assert error(twins, thetas + np.array([1e5, -1e5])) < 1e-10
+
+
+@pytest.mark.parametrize(("spread", "is_exact"), [(0.003, False), (0.3, True)])
+def test_log_determinants_come_from_a_plane_only_where_it_fits(monkeypatch, spread, is_exact):
+    rng = np.random.default_rng(1)
+    likelihood = sets(rng)
+    draws = 0.5 + spread * rng.normal(size=(400, likelihood.terms))
+    expected = [likelihood.evaluate(theta).information.log_determinant() for theta in draws]
+    monkeypatch.setattr(batches, "WORK_FOR_THREADS", 0)
+    error = np.abs(batches.log_determinants(likelihood, draws) - expected).max()
+    assert error < 2 * batches.MOST_ERROR
+    assert (error == 0) == is_exact
