@@ -105,7 +105,11 @@ class Profile:
         spread = np.sqrt(self._hold @ self._optimum.evaluation.information.solve(self._hold))
         scale = self._maximiser.column_scale
         unit = 1.0 if scale is None else float(scale.of(self._hold[: len(scale.typical)]))
-        step = float(spread) if scale is None and self._cold_start is None else min(spread, unit)
+        step = (
+            float(spread)
+            if scale is None and self._cold_start is None
+            else min(float(spread), unit)
+        )
         near = 0.0 if sign else float(self._hold @ self._optimum.point)
         level = height(near) if sign else self._optimum.evaluation.value - target
         inside = level > 0

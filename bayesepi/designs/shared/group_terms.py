@@ -25,7 +25,7 @@ class GroupColumn(NamedTuple):
 
     term: GroupTerm
     #: Each row's group, numbered from 0, and the groups' names.
-    index: Array
+    group_of: Array
     levels: list[str]
     #: What multiplies the effect: 1, or the slope's column over its `unit`.
     loading: Array
@@ -58,7 +58,7 @@ def effects_of(columns: Sequence[GroupColumn]) -> tuple[Groups | None, list[Term
     columns = sorted(columns, key=lambda column: len(column.levels))
     # Theta has the SDs between the coefficients and the effects. No row takes their places.
     starts = np.cumsum([len(columns), *(len(column.levels) for column in columns)])
-    index = np.array([column.index for column in columns]) + starts[:-1, None]
+    index = np.array([column.group_of for column in columns]) + starts[:-1, None]
     terms = [
         Term(f"sd({c.term.label})", "sd", c.unit, prior_sd=_PRIOR_SD, levels=c.levels)
         for c in columns
@@ -69,7 +69,7 @@ def effects_of(columns: Sequence[GroupColumn]) -> tuple[Groups | None, list[Term
 def require_repeated_outcomes(columns: Sequence[GroupColumn]) -> None:
     """For a yes-or-no outcome, one row says nothing of how its group differs from others."""
     for column in columns:
-        if len(column.levels) == len(column.index):
+        if len(column.levels) == len(column.group_of):
             raise ModelError(
                 f"Every row has its own `{column.term.group}`, so the SD of {column.term.written} "
                 "cannot be estimated. Name a column whose values several rows share."
@@ -129,14 +129,14 @@ def _require_groups(column: GroupColumn, formula: Formula, table: Table) -> None
 
 def _require_identified(column: GroupColumn, within: Array | None) -> None:
     term, carried = column.term, column.loading != 0
-    if len(np.unique(column.index[carried])) < 2:
+    if len(np.unique(column.group_of[carried])) < 2:
         raise DataError(
             f"`{term.slope}` is 0 in all but at most one `{term.group}`, so the SD of "
             f"{term.written} cannot be estimated. Remove it from the formula."
         )
     if within is None:
         return
-    index = np.where(carried, column.index, -1)
+    index = np.where(carried, column.group_of, -1)
     if not (differs_within(index, within) | differs_within(column.loading, within)).any():
         cause = f"`{term.group}`" + ("" if term.slope is None else f" and `{term.slope}`")
         raise ModelError(
