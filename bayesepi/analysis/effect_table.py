@@ -73,7 +73,7 @@ def _effect_table(
     ]
     if chances is not None:
         notes.append(f"`{column}` is not seen, so these are the counts that the model expects.")
-    if any(name.endswith("rate") for name in table):
+    if table.columns.str.endswith("rate").any():
         unit = "units of the time column" if time_scale == 1 else f"units of {time_scale:g}"
         notes.append(f"Person-time is in {unit}. Rates are per 1,000, with exact Poisson limits.")
     if estimates.description.robust_to:

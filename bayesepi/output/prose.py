@@ -22,7 +22,7 @@ def headline(result: Estimates) -> list[str]:
             "describes it. Use ratio() or plot_dose_response() for the values that matter."
         ]
     for name in result.description.focus:
-        row, (subject, unit) = summary.loc[name], result.description.subject(name)
+        row, (subject, unit) = summary.loc[[name]].iloc[0], result.description.subject(name)
         subject += f", {where}," * bool(where)
         if not np.isfinite(row.get("coef", 0.0)):
             sentences.append(f"{subject} has no finite maximum-likelihood estimate.")

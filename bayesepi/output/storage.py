@@ -110,13 +110,12 @@ def _run_standard_analyses(fit: PosteriorEstimates, own: Iterable[Callable[[], o
         isinstance(problem.units, str) or UnitValues(problem).size <= _MOST_UNITS_FOR_UNASKED_LOO
     ):
         standard.append(leave_one_out)
+    analyses: list[Callable[[], object]] = [partial(each, fit) for each in standard]
+    analyses += curves_to_save(fit.mle)
+    analyses += own
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", StudyWarning)  # Each result repeats its own when shown.
-        for analysis in [
-            *(partial(each, fit) for each in standard),
-            *curves_to_save(fit.mle),
-            *own,
-        ]:
+        for analysis in analyses:
             with suppress(ModelError):
                 analysis()
 

@@ -124,10 +124,10 @@ def _of_time(problem: RiskSetProblem, transform: Transform) -> Array:
     if transform == "km":
         return 1 - KaplanMeier.of(stop, problem.event, problem.entry, problem.counts).before(times)
     if transform == "rank":
-        order = np.argsort(stop)
-        through = np.append(
-            0, np.ones(len(stop)) if problem.counts is None else problem.counts[order]
-        ).cumsum()
-        sides = (np.searchsorted(stop[order], times, side) for side in ("left", "right"))  # type: ignore[call-overload]
-        return sum(through[places] for places in sides) / 2
+        order, people = (
+            np.argsort(stop),
+            np.ones(len(stop)) if problem.counts is None else problem.counts,
+        )
+        through, ends = np.append(0, people[order].cumsum()), stop[order]
+        return (through[ends.searchsorted(times)] + through[ends.searchsorted(times, "right")]) / 2
     return np.log(times) if transform == "log" else times

@@ -1,7 +1,6 @@
 """The results of Cox regression, which also answer questions about time."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -151,5 +150,4 @@ class CoxFit(CoxAnswers, Fit):
     _mle_class = CoxMaximumLikelihood
 
     def _analyses_to_save(self) -> list[Callable[[], object]]:
-        own = [partial(self.check_hazards, "km"), self._ratios_over_time]
-        return [*super()._analyses_to_save(), *own]
+        return [*super()._analyses_to_save(), self.check_hazards, self._ratios_over_time]

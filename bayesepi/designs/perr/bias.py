@@ -110,7 +110,7 @@ def bias_table(
     note = (
         "`true_ratio` is the effect that would give the observed PERR, with its 95% limits mapped "
         "likewise; `bias` is log PERR less its log. A row is plausible only if its `prior_ratio` "
-        f"is near the observed {summary.loc[f'prior.{name}', 'mle']:.3g}. Measured covariates are "
+        f"is near the observed {summary['mle'][f'prior.{name}']:.3g}. Measured covariates are "
         "not modelled."
     )
     return noted(pd.DataFrame(rows, columns=columns).set_index(keys), [note])

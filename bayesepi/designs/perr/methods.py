@@ -56,7 +56,10 @@ def compare_perr_methods(
         "pairwise Cox equals PERR-ALT. Hidden differences bias PERR toward 1, and the paired "
         "analyses avoid that at a cost in precision.",
         "Events: "
-        + "; ".join(f"{arm}, {period}: {count:,}" for (arm, period), count in events.items())
+        + "; ".join(
+            f"{arm}, {period}: {count:,}"
+            for (arm, period), count in zip(events.index, events, strict=True)
+        )
         + ".",
     ]
     return side_by_side(analyses, names, prob, notes)

@@ -33,7 +33,7 @@ def flow_diagram(
         subtracts = before.get("table") == step["table"] and not mask_below
         lost = {k: before[k] - n for k, n in counts.items() if subtracts and before.get(k, 0) > n}
         title = step["table"].capitalize() if step["step"] == GIVEN else step["step"]
-        remaining = ", ".join(description.counts(shown.loc[place, list(counts)]))
+        remaining = ", ".join(description.counts(shown.iloc[place][list(counts)]))
         loss = f"Left out: {listing(description.counts(lost), quote='')}" if lost else ""
         boxes.append((f"{text(title, 75)}\n{remaining}", loss))
 

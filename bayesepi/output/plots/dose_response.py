@@ -79,7 +79,9 @@ def _grid(recipe: Recipe, column: str, observed: Array | None, against: float) -
 
 
 def _where_the_data_lie(axes: Axes, observed: Array, grid: Array) -> None:
-    counts, edges = np.histogram(observed, min(40, len(np.unique(observed)) * 3), grid[[0, -1]])
+    counts, edges = np.histogram(
+        observed, min(40, len(np.unique(observed)) * 3), (grid[0], grid[-1])
+    )
     along_the_bottom = axes.get_xaxis_transform()
     heights = 0.12 * counts / max(counts.max(), 1)
     axes.stairs(heights, edges, fill=True, color=GREY, alpha=0.35, transform=along_the_bottom)

@@ -28,7 +28,9 @@ def prior_posterior(
 
     fit.require_draws("This plot")
     description, draws = fit.description, fit.draws
-    default = [name for name in description.focus if name in draws] or list(draws)[:6]
+    default = [name for name in description.focus if name in draws] or description.names.tolist()[
+        :6
+    ]
     default += [t.name for t in description.terms if t.scale == "sd" and t.name not in default]
     names = description.chosen_terms(terms, default)
     figure, grid = new_figure(0.9 + 1.9 * len(names), fit.caveat, len(names), ax=ax)

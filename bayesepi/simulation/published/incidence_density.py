@@ -75,7 +75,7 @@ def _settings(scenario: str) -> Iterator[Setting]:
         yield Setting(label, simulator, methods, "exposure", 100)
 
 
-STUDY = PublishedStudy(
+STUDY: PublishedStudy = PublishedStudy(
     [setting for scenario in SCENARIOS for setting in _settings(scenario)],
     [accuracy],
     finish=lambda table: table.drop(columns="truth"),

@@ -61,7 +61,7 @@ def _add_variance_inflation(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-STUDY = PublishedStudy(
+STUDY: PublishedStudy = PublishedStudy(
     list(itertools.starmap(_setting, itertools.product([1.5, 2.0], [1, 10], [-0.35, -0.25]))),
     [medians, accuracy],
     on_request=["joint_truncated", "joint_bayes"],

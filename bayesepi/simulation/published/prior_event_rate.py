@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
@@ -12,7 +12,7 @@ import bayesepi as be
 from bayesepi.simulation.published.study import PublishedStudy
 from bayesepi.simulation.running.performance import accuracy, variance
 from bayesepi.simulation.running.replicate import Method, Setting
-from bayesepi.simulation.simulators.two_periods import two_period_study
+from bayesepi.simulation.simulators.two_periods import ScenarioName, two_period_study
 
 _COLUMNS: dict[str, Any] = {"person": "person", "time": "time", "period": "period"}
 _HIDDEN_LOG_RATIOS = [-10, -5, -2, 0, 2, 5, 10]
@@ -61,7 +61,7 @@ def _setting(
     simulator = partial(
         two_period_study,
         people=people,
-        scenario="standard" if scenario == "variance" else scenario,
+        scenario=cast(ScenarioName, "standard" if scenario == "variance" else scenario),
         hidden_ratio=math.exp(hidden),
         period_ratio=math.exp(period),
         imbalance=None if confounded else 0.0,
@@ -87,4 +87,4 @@ def _settings() -> Iterator[Setting]:
         yield _setting("variance", 1, censored, period=-0.5, people=people, replicates=500)
 
 
-STUDY = PublishedStudy(list(_settings()), [accuracy, variance])
+STUDY: PublishedStudy = PublishedStudy(list(_settings()), [accuracy, variance])

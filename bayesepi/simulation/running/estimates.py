@@ -28,8 +28,8 @@ def read_estimates(result: Any, methods: tuple[str, ...], term: str) -> list[Est
     if isinstance(result, pd.DataFrame) and {"coef", "se"} <= set(result.columns):
         for method in methods:
             _require(method, result.index, "The table of methods has no row")
-        rows = (result.loc[method] for method in methods)
-        found = [(_wald(str(row.name), row["coef"], row["se"]), row) for row in rows]
+        rows = zip(methods, result.loc[list(methods)].to_dict("records"), strict=True)
+        found = [(_wald(method, row["coef"], row["se"]), row) for method, row in rows]
         return [_with_limits(each, row) if "ratio" in row else each for each, row in found]
     if len(methods) == 1 and hasattr(result, "draws"):
         return [_posterior(methods[0], result.draws, term)]

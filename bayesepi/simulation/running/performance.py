@@ -63,7 +63,7 @@ def _named(name: str, value: float, error: float) -> Columns:
 
 
 def _mean(values: pd.Series) -> tuple[float, float]:
-    return values.mean(), values.sem()
+    return values.mean(), values.std() / np.sqrt(max(values.count(), 1))
 
 
 def _median(values: pd.Series) -> tuple[float, float]:
