@@ -44,8 +44,9 @@ def write_examples(folder: Path) -> list[Path]:
 def _sites() -> pd.DataFrame:
     study = multi_site_study(sites=8, cases=1_000, odds_ratio=1.5, tau=0.25, random_seed=_SEED)
     rows = []
-    for name, (site, own) in zip("ABCDEFGH", study.groupby("site"), strict=True):
-        part = own.head(len(own) // (1 + site % 4) // 5 * 5)  # type: ignore[operator]
+    for site, name in enumerate("ABCDEFGH", start=1):
+        # The sites differ in size. A set has five rows.
+        part = study[study["site"] == site].head(5 * (1_000 // (1 + site % 4)))
         result = ConditionalLogit("case ~ exposed", part, strata="set").fit_mle()
         rows.append((name, result.coef.item(), result.se.item()))
     return pd.DataFrame(rows, columns=["site", "coef", "se"]).round(4)

@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 
 import bayesepi as be
 from bayesepi.designs.base import problem_of
+from bayesepi.results.result import estimates_of
 from tests.designs.test_weights import REFERENCE, reference_cases
 from tests.studies import discordant_sets
 
@@ -122,6 +123,10 @@ def test_saved_fits_are_pooled_by_their_profiles_even_when_infinite(tmp_path):
     assert sites["estimate"].tolist() == pytest.approx([3, np.inf, 0])
     own = [pairs(*each).fit_mle().interval("profile").iloc[0] for each in counts.values()]
     assert_allclose(sites[["lower", "upper"]], np.exp(own), rtol=0.005)
+    without_curve = be.load(paths["b"])
+    estimates_of(without_curve).mle.kept.clear()
+    with pytest.raises(be.ModelError, match=r"For `b`.*Fit it again with this release"):
+        be.MetaAnalysis({**paths, "b": without_curve})
     # Firth's penalty is a prior, which must not count once for each site.
     penalised = be.MetaAnalysis({k: pairs(*each).fit_mle(firth=True) for k, each in counts.items()})
     assert_allclose(penalised.fit_mle().summary(), fit.mle.summary(), rtol=1e-6)
@@ -163,7 +168,7 @@ def test_a_fit_of_the_first_release_is_pooled_by_its_estimate():
     ).fit_mle()
     assert result.sites()["likelihood"].tolist() == ["normal", "profile"]
     assert result.sites().loc["old", "se"] == old.mle.se[term]
-    assert "`old` holds no profile likelihood" in " ".join(repr(result).split())
+    assert "no profile likelihood for `old`" in " ".join(repr(result).split())
 
 
 @separated
@@ -196,6 +201,7 @@ def test_priors_on_both_terms_are_varied_and_checked():
         (TABLE.assign(se=0), {}, "must be above 0"),
         (TABLE.assign(coef=[0, 1, np.inf, 2]), {"label": "site"}, "infinite for `c`"),
         (TABLE.assign(se=[1, None, 1, 1]), {"label": "site"}, "missing or infinite for `b`"),
+        (TABLE.assign(coef=[0, 1, 9999, 2]), {}, "cannot be a log ratio"),
         (TABLE.assign(site="a"), {"label": "site"}, "more than once"),
         (TABLE.drop(columns="coef"), {}, "Name them in `estimate`"),
         (TABLE, {"term": "x"}, "the data are a table"),

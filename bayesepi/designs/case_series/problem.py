@@ -106,8 +106,8 @@ class SeriesProblem(Problem):
         dispersion = description.dispersion or 1.0
 
         def draw(theta: Array, rng: np.random.Generator) -> Array:
-            expected = np.bincount(cells, poisson.fitted(theta), len(totals) * len(kinds))
-            expected = expected.reshape(len(totals), -1)
+            by_cell = np.bincount(cells, poisson.fitted(theta), len(totals) * len(kinds))
+            expected = by_cell.reshape(len(totals), -1)
             shares = expected / np.maximum(expected.sum(axis=1, keepdims=True), 1e-300)
             counts, mean = rng.multinomial(totals, shares).sum(axis=0), expected.sum(axis=0)
             return np.maximum(mean + np.sqrt(dispersion) * (counts - mean), 0).round()

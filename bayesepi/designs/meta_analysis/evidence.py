@@ -26,6 +26,8 @@ Source = Result[Any] | str | PathLike[str]
 Sources = pd.DataFrame | Mapping[Any, Source] | Sequence[Source]
 # Above this standard error a study has so few events that its likelihood is visibly skewed.
 _SPARSE_SE = 0.5
+# Software that stops short of an infinite estimate reports about 20.
+_WILDEST_LOG = 50
 _ESTIMATE_COLUMNS = ("coef", "log_ratio")
 
 
@@ -107,6 +109,11 @@ def read_rows(
         raise DataError(
             f"`{se}` must be above 0, but is not in {table.row(errors <= 0)}. From 95% limits it "
             "is log(upper / lower) / 3.92."
+        )
+    if (wild := np.abs(values) > _WILDEST_LOG).any():
+        raise DataError(
+            f"`{estimate}` is {values[wild][0]:g} in {table.row(wild)}, which cannot be a log "
+            "ratio. If it is a ratio, take its log, and if it stands for missing, remove the row."
         )
     if label is not None and (repeated := pd.Index(labels).duplicated()).any():
         raise DataError(
@@ -192,8 +199,8 @@ def _likelihood_notes(curves: Mapping[str, Curve]) -> list[str]:
     notes = ["Each site contributes its profile likelihood, without its prior or any penalty."]
     if normal:
         notes = notes * (len(normal) < len(curves)) + [
-            f"The result of {listing(normal, 20)} holds no profile likelihood, so the normal "
-            "approximation from its maximum-likelihood estimate and standard error is used."
+            f"There is no profile likelihood for {listing(normal, 20)}, so the normal "
+            "approximation from the maximum-likelihood estimate and its standard error is used."
         ]
     return notes
 

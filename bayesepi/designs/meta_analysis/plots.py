@@ -78,7 +78,7 @@ def negative_controls(
     axes.plot(np.exp(own.estimate), own.se, "D", color=ORANGE, markersize=7, label=text(term))
     logs = [*shown[0], own.estimate, 0, null["mean"] - margin[0], null["mean"] + margin[0]]
     ends = np.exp([min(logs) - 0.2 * np.ptp(logs) - 0.1, max(logs) + 0.2 * np.ptp(logs) + 0.1])
-    ratio_axis(axes, *ends, ratio.capitalize())
+    ratio_axis(axes, ends[0], ends[1], ratio.capitalize())
     axes.set(ylabel="Standard error of the log ratio", ylim=(0, errors[-1]))
     legend_above(axes, ax)
     return figure

@@ -133,8 +133,8 @@ class RemlEstimates(MaximumEstimates, design="meta-analysis"):
         spread = np.hypot(se, tau)
         limits = wald.limits(np.array([mean]), np.array([spread]), prob)[0]
         table.loc["prediction"] = [*np.exp([mean, *limits]), np.nan, mean, spread]
-        kind = "profile-likelihood" if method == "profile" else "Wald"
-        how = f"Limits ({percent(prob)}) are {kind} for `mean`, and profile-likelihood for `tau`."
+        profiled = "`mean` and `tau`" if method == "profile" else "`tau`"
+        how = f"Limits ({percent(prob)}) are profile-likelihood for {profiled}, and else Wald."
         return noted(table, [f"{self.description.scale_note()} {how}", *self.alerts()])
 
     def objective(self, what: str) -> NoReturn:
