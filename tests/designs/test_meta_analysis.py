@@ -13,6 +13,7 @@ from scipy.special import logsumexp
 import bayesepi as be
 from bayesepi.designs.base import problem_of
 from bayesepi.results.result import estimates_of
+from bayesepi.runs.spec import read_spec
 from tests.designs.test_weights import REFERENCE, reference_cases
 from tests.studies import discordant_sets
 
@@ -111,22 +112,20 @@ def test_profiles_are_integrated_as_the_exact_likelihoods_would_be():
 @separated
 def test_saved_fits_are_pooled_by_their_profiles_even_when_infinite(tmp_path):
     counts = {name: PAIRS[name] for name in "abd"}
-    paths = {
-        name: pairs(*each).fit(draws=300, random_seed=1).save(tmp_path / f"{name}.nc")
-        for name, each in counts.items()
-    }
-    model = be.MetaAnalysis(paths)
-    fit, means = model.fit(random_seed=1), np.linspace(-6, 7, 400)
+    saved = pairs(*counts["b"]).fit("map").save(tmp_path / "b.nc")
+    sources = pair_sites(counts) | {"b": saved}
+    model = be.MetaAnalysis(sources)
+    fit, means = model.fit("laplace", 3000, random_seed=1), np.linspace(-6, 7, 400)
     exact = quantiles(means, quadrature(model, means))
     assert_allclose(fit.draws["mean"].quantile(LEVELS), exact, atol=0.12)
     sites = be.load(fit.save(tmp_path / "pooled.nc")).sites()
     assert sites["estimate"].tolist() == pytest.approx([3, np.inf, 0])
     own = [pairs(*each).fit_mle().interval("profile").iloc[0] for each in counts.values()]
     assert_allclose(sites[["lower", "upper"]], np.exp(own), rtol=0.005)
-    without_curve = be.load(paths["b"])
+    without_curve = be.load(saved)
     estimates_of(without_curve).mle.kept.clear()
     with pytest.raises(be.ModelError, match=r"For `b`.*Fit it again with this release"):
-        be.MetaAnalysis({**paths, "b": without_curve})
+        be.MetaAnalysis({**sources, "b": without_curve})
     # Firth's penalty is a prior, which must not count once for each site.
     penalised = be.MetaAnalysis({k: pairs(*each).fit_mle(firth=True) for k, each in counts.items()})
     assert_allclose(penalised.fit_mle().summary(), fit.mle.summary(), rtol=1e-6)
@@ -139,6 +138,17 @@ def test_the_simulated_sites_give_their_true_mean_and_spread():
     )
     result = be.MetaAnalysis([model.fit_mle() for model in models]).fit_mle()
     assert (abs(result.coef - pd.Series(data.attrs["truth"])) < 3 * result.se).all()
+
+
+def test_a_spec_pools_saved_fits(tmp_path):
+    results = {}
+    for name, counts in {"North": (30, 20), "South": (25, 10)}.items():
+        results[name] = pairs(*counts).fit("laplace", random_seed=1)
+        results[name].save(tmp_path / f"{name}.nc")
+    spec = tmp_path / "spec.toml"
+    spec.write_text('design = "meta-analysis"\n[data]\nNorth = "North.nc"\nSouth = "South.nc"\n')
+    expected = be.MetaAnalysis(results).fit_mle().summary()
+    assert_allclose(read_spec(spec).model().fit_mle().summary(), expected)
 
 
 def test_large_sites_give_what_their_estimates_would():
