@@ -111,7 +111,7 @@ def test_profiles_are_integrated_as_the_exact_likelihoods_would_be():
 
 @separated
 def test_saved_fits_are_pooled_by_their_profiles_even_when_infinite(tmp_path):
-    counts = {name: PAIRS[name] for name in "abd"}
+    counts = {name: PAIRS[name] for name in "abde"}
     saved = pairs(*counts["b"]).fit("map").save(tmp_path / "b.nc")
     sources = pair_sites(counts) | {"b": saved}
     model = be.MetaAnalysis(sources)
@@ -119,7 +119,7 @@ def test_saved_fits_are_pooled_by_their_profiles_even_when_infinite(tmp_path):
     exact = quantiles(means, quadrature(model, means))
     assert_allclose(fit.draws["mean"].quantile(LEVELS), exact, atol=0.12)
     sites = be.load(fit.save(tmp_path / "pooled.nc")).sites()
-    assert sites["estimate"].tolist() == pytest.approx([3, np.inf, 0])
+    assert sites["estimate"].tolist() == pytest.approx([3, np.inf, 0, 4])
     own = [pairs(*each).fit_mle().interval("profile").iloc[0] for each in counts.values()]
     assert_allclose(sites[["lower", "upper"]], np.exp(own), rtol=0.005)
     without_curve = be.load(saved)
