@@ -76,6 +76,8 @@ def _effect_table(
     if table.columns.str.endswith("rate").any():
         unit = "units of the time column" if time_scale == 1 else f"units of {time_scale:g}"
         notes.append(f"Person-time is in {unit}. Rates are per 1,000, with exact Poisson limits.")
+    if estimates.description.sd_terms:
+        notes.append("The crude one has no group terms.")
     if estimates.description.robust_to:
         notes.append("The counts and rates take no account of weights or clusters.")
     index = pd.Index(labels, name=column)

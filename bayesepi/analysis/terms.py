@@ -12,7 +12,7 @@ from bayesepi.formula.recipe import Recipe
 def whole_term(name: str) -> str:
     """`dose[high]:sex[m]` is a coefficient of the term `dose:sex`."""
     # A list within a call, such as knots=[1, 2], follows no name or closing bracket.
-    return re.sub(r"(?<=[^=(,\s])\[[^:]*\](?=:|$)", "", name)
+    return re.sub(r"(?<=[^=(,\s])\[.*?\](?=:|$)", "", name)
 
 
 def coefficients_of(description: Description, term: object, names: list[str]) -> list[str]:

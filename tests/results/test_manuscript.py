@@ -368,3 +368,11 @@ def test_a_saved_path_may_start_at_home(tmp_path, monkeypatch):
         monkeypatch.setenv(name, str(tmp_path))
     assert fitted("logistic").save("~/a.nc") == tmp_path / "a.nc"
     assert be.load("~/a.nc") == fitted("logistic")
+
+
+def test_a_joint_test_finds_every_level_whatever_its_label():
+    labels = ["a", "10:30", "[0, 5)", "(5, 9]"]
+    data = cohort(200).assign(g=lambda d: np.take(labels, d.index % 4))
+    result = be.Cox("event ~ x * g", data, time="time").fit_mle()
+    assert [result.test(term)["df"].item() for term in ("g", "g:x")] == [3, 3]
+    assert result.check_hazards()["df"].tolist() == [1, 3, 3, 7]
