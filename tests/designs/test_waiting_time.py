@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -192,3 +193,61 @@ def test_a_window_beyond_the_data_is_named():
 def test_bad_input(options, message):
     with pytest.raises((be.DataError, be.ModelError), match=message):
         model(**options)
+
+
+YEAR_2013 = {"date": "date", "person": "person", "start": "2013-01-01", "end": "2013-12-31"}
+PACKS = be.simulation.dispensing_histories(users=4000, large_pack_ratio=1.5, random_seed=0)
+
+
+@pytest.mark.parametrize("own", ["lognormal", "gamma"])
+def test_distributions_side_by_side_equal_their_own_fits(own):
+    def study(name):
+        length, spread = ("mu", "log_sigma") if name == "lognormal" else ("log_rate", "log_shape")
+        formulas = {length: "C(pack_size)"} | ({} if name == "exponential" else {spread: "odd"})
+        data = PACKS.assign(odd=PACKS.person % 2)
+        return be.WaitingTime(data, **YEAR_2013, distribution=name, formulas=formulas)
+
+    table = study(own).compare_methods(percentile=90, prob=0.9)
+    at = {"pack_size": [100, 200], "odd": [0, 1]}
+    at = at if own == "lognormal" else dict(reversed(at.items()))
+    for name in ("lognormal", "weibull", "gamma"):
+        result, rows = study(name).fit_mle(), table.loc[name]
+        expected = result.duration(90, at=at, prob=0.9)
+        assert_allclose(rows.filter(like="p90"), expected.drop(columns="se"), rtol=1e-4)
+        assert_allclose(rows["duration_mean"], result.mean_duration(at=at)["estimate"], rtol=1e-5)
+        assert_allclose(rows["prevalent_share"], result.prevalence()["estimate"].iloc[0], rtol=1e-5)
+        assert_allclose(rows["aic"], 2 * (5 - result.log_likelihood))
+    exponential = be.WaitingTime(
+        PACKS, **YEAR_2013, distribution="exponential", formulas={"log_rate": "C(pack_size)"}
+    )
+    assert_allclose(table.loc["exponential", "aic"], 2 * (3 - exponential.fit_mle().log_likelihood))
+    assert table["aic_difference"].min() == 0
+
+
+def test_the_overlaid_curves_are_each_distribution_s_own():
+    axes, names = Figure().subplots(), ["weibull", "exponential"]
+    assert be.WaitingTime(PACKS, **YEAR_2013).plot_distributions(names, ax=axes) is axes.figure
+    for name, line in zip(names, axes.lines, strict=True):
+        result = be.WaitingTime(PACKS, **YEAR_2013, distribution=name).fit_mle()
+        assert_allclose(
+            line.get_xydata(), result.plot_waiting_times().axes[0].lines[0].get_xydata()
+        )
+        assert line.get_label().startswith(name.capitalize())
+
+
+def test_the_penalty_of_the_aic_doubles_when_each_person_counts_twice():
+    data = be.simulation.dispensing_histories(users=3000, end="2014-12-31", random_seed=0)
+    dates = pd.DataFrame({"person": data.person.unique(), "index_date": pd.Timestamp("2013-03-01")})
+    later = dates.assign(index_date=pd.Timestamp("2013-03-02"))
+    once, twice = (
+        be.WaitingTime(data, **YEAR_2013, index_dates=each).compare_methods(distributions="gamma")
+        for each in (dates, pd.concat([dates, later]))
+    )
+    penalty = [(table["aic"] / 2 + table["log_likelihood"]).item() for table in (once, twice)]
+    assert_allclose(penalty, [3, 6], rtol=0.15)
+
+
+@pytest.mark.parametrize(("given", "message"), [([], "is empty"), (["log-normal"], "lognormal")])
+def test_bad_distributions_to_compare(given, message):
+    with pytest.raises(be.ModelError, match=message):
+        be.WaitingTime(PACKS, **YEAR_2013).compare_methods(distributions=given)

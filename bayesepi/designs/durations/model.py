@@ -36,6 +36,8 @@ _PARAMETERS = {
     "log_shape": ("number", 1.25, 1.0),
     "log_rate": ("rate", 2.0, 1.0),
 }
+# The parameters that set the length of the gaps, and those that set their spread.
+_ALIKE = {"mu": "log_rate", "log_rate": "mu", "log_sigma": "log_shape", "log_shape": "log_sigma"}
 _MOST_TYPICAL_ROWS = 8
 _BINS = 48
 _TOO_MANY_OUTLAST = 0.1
@@ -104,6 +106,17 @@ class DurationModel:
             self.predictors.append(
                 Predictors(terms, matrix.x, encoding.parts, encoding.numbers, over_rows(len(times)))
             )
+
+    def with_distribution(self, name: str) -> "DurationModel":
+        """Each parameter takes the covariates of the one that plays its part here."""
+        texts = {key: formula.text for key, formula in self._formulas.items()}
+        texts |= {_ALIKE[key]: text for key, text in texts.items() if key in _ALIKE}
+        formulas = {key: texts.get(key, "1") for key in ("prevalent", *DISTRIBUTIONS[name].names)}
+        other = DurationModel(self._table.frame(), name, self.window.truncate, formulas)
+        # Covariates that only this one uses still label the rows.
+        other.columns = self.columns
+        other.build(self._table, self.times, self.window.length, self._reference)
+        return other
 
     @property
     def formula(self) -> str:

@@ -1,9 +1,11 @@
 """Plots of a fitted waiting time distribution."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from matplotlib import dates
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayesepi.arrays import Array
@@ -16,45 +18,69 @@ from bayesepi.likelihoods.waiting_time import log_density, parts
 from bayesepi.output.plots.figures import BLUE, COLOURS, GREY, ORANGE, AnyAxes, new_figure, text
 
 _MOST_PATTERNS = 200
+_DASHES = ("-", "--", "-.", ":")
 
 
 def waiting_times(result: Estimates, mask_below: int | None = None, ax: AnyAxes = None) -> Figure:
     durations = durations_of(result)
-    edges, counts = durations.edges, durations.histogram
-    times = np.linspace(0, durations.window.length, 241)[1:]
-    density, even = _fitted_density(durations, result.points(40), times)
-    heights = counts / np.diff(edges)
-    if mask_below:
-        heights = np.where(
-            counts < mask_below, 0, np.round(counts / mask_below) * mask_below / np.diff(edges)
-        )
-
     figure, grid = new_figure(3.6, result.caveat, ax=ax)
-    axes, (place, label) = grid[0, 0], _calendar(durations)
+    axes = grid[0, 0]
+    _histogram(axes, durations, mask_below)
+    places, fitted, even = _curve(result)
+    axes.plot(places, fitted, color=BLUE, linewidth=2, label="Fitted")
+    others = f"Of whom {durations.others}"
+    axes.plot(places, np.full(len(places), even), "--", color=ORANGE, label=others)
+    _finish(axes, durations)
+    return figure
+
+
+def distributions(
+    results: Mapping[str, Estimates], aic: Mapping[str, float], mask_below: int | None, ax: AnyAxes
+) -> Figure:
+    """`aic` is NaN for a fit that did not converge."""
+    durations = durations_of(next(iter(results.values())))
+    lost = [name for name in results if np.isnan(aic[name])]
+    caveat = f"Not shown, because the fit did not converge: {', '.join(lost)}." if lost else None
+    figure, grid = new_figure(3.6, caveat, ax=ax)
+    axes = grid[0, 0]
+    _histogram(axes, durations, mask_below)
+    for (name, result), colour, dashes in zip(results.items(), COLOURS, _DASHES, strict=False):
+        if name not in lost:
+            label = f"{name.capitalize()}, AIC {aic[name]:,.1f}"
+            axes.plot(*_curve(result)[:2], dashes, color=colour, label=label)
+    _finish(axes, durations)
+    return figure
+
+
+def _histogram(axes: Axes, durations: Durations, mask_below: int | None) -> None:
+    edges, counts, place = durations.edges, durations.histogram, _calendar(durations)[0]
+    if mask_below:
+        counts = np.where(counts < mask_below, 0, np.round(counts / mask_below) * mask_below)
     order = slice(None, None, 1 if place(1.0) > place(0.0) else -1)
-    observed = "Observed" + (", rounded; small counts left out" if mask_below else "")
-    axes.stairs(
-        heights[order], place(edges)[order], fill=True, color=GREY, alpha=0.35, label=observed
-    )
-    axes.plot(place(times), counts.sum() * density, color=BLUE, linewidth=2, label="Fitted")
-    axes.plot(
-        place(times),
-        np.full(len(times), counts.sum() * even),
-        "--",
-        color=ORANGE,
-        label=f"Of whom {durations.others}",
-    )
+    label = "Observed" + (", rounded; small counts left out" if mask_below else "")
+    heights = (counts / np.diff(edges))[order]
+    axes.stairs(heights, place(edges)[order], fill=True, color=GREY, alpha=0.35, label=label)
+
+
+def _curve(result: Estimates) -> tuple[Array, Array, float]:
+    """Places on the axis, the people expected there, and how many of those are spread evenly."""
+    durations = durations_of(result)
+    times, people = np.linspace(0, durations.window.length, 241)[1:], durations.histogram.sum()
+    density, even = _fitted_density(durations, result.points(40), times)
+    return _calendar(durations)[0](times), people * density, people * even
+
+
+def _finish(axes: Axes, durations: Durations) -> None:
     if isinstance(durations.origin, str):
         locator = dates.AutoDateLocator()
         axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
     axes.set(
-        xlabel=label,
+        xlabel=_calendar(durations)[1],
         ylabel=f"{durations.population} per {durations.unit.removesuffix('s')}",
         ylim=(0, None),
     )
     axes.margins(x=0)
     axes.legend(frameon=False)
-    return figure
 
 
 def _fitted_density(durations: Durations, draws: Array, times: Array) -> tuple[Array, float]:

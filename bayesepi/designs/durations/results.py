@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 _ROWS_AT_ONCE = 1000
 
 
-def _require_percentile(percentile: float) -> None:
+def require_percentile(percentile: float) -> None:
     require_between("percentile", percentile, 0, 100)
     if percentile < 1:
         warn(
@@ -48,7 +48,7 @@ class DurationAnswers(DurationQuestions):
     def duration(
         self, percentile: float = 80, *, at: At = None, prob: float = 0.95
     ) -> pd.DataFrame:
-        _require_percentile(percentile)
+        require_percentile(percentile)
         rows, designs = self._durations.rows(at)
         return self._predict(rows, "time", self._durations.percentile(percentile, designs), prob)
 
@@ -99,7 +99,7 @@ class DurationAnswers(DurationQuestions):
     def assign_durations(
         self, dispensings: pd.DataFrame, *, percentile: float = 80, prob: float = 0.95
     ) -> pd.DataFrame:
-        _require_percentile(percentile)
+        require_percentile(percentile)
         new = {"duration": "estimate", "duration_lower": "lower", "duration_upper": "upper"}
         if taken := [name for name in new if name in require_frame(dispensings)]:
             raise DataError(

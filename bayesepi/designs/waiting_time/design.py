@@ -1,49 +1,29 @@
 """The waiting time distribution: how long a dispensing lasts, and who is in treatment."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from bayesepi.arrays import Array
-from bayesepi.core.maximum import Maximum
-from bayesepi.core.problem import Problem, Replicator, Units
+from bayesepi.core.problem import Units
 from bayesepi.designs.base import Design
 from bayesepi.designs.durations.description import DurationDescription
-from bayesepi.designs.durations.model import Distribution, DurationModel, Formulas, window_concerns
-from bayesepi.designs.durations.replicator import waiting_time_replicator
+from bayesepi.designs.durations.model import Distribution, DurationModel, Formulas
 from bayesepi.designs.durations.results import DurationFit, DurationMaximumLikelihood
 from bayesepi.designs.shared.inputs import Missing, require_column_names
+from bayesepi.designs.waiting_time import methods
+from bayesepi.designs.waiting_time.problem import WaitingTimeProblem
 from bayesepi.designs.waiting_time.waits import Moment, Timeframe, index_times, pick_waits
 from bayesepi.errors import ModelError, require_flag
 from bayesepi.formula.encoding import Reference, require_known_references
 from bayesepi.inference.joint_prior import Priors
 from bayesepi.likelihoods.waiting_time import WaitingTimeLikelihood
+from bayesepi.output.masking import require_threshold
 from bayesepi.tables.table import Table
 
-
-@dataclass(kw_only=True, eq=False, repr=False)
-class WaitingTimeProblem(Problem):
-    description: DurationDescription
-    likelihood: WaitingTimeLikelihood
-    gaps: DurationModel
-    people_named: bool
-
-    def score_variance(self, theta: Array) -> Array:
-        assert self.clusters is not None
-        count = self.clusters.max() + 1
-        return super().score_variance(theta) * count / max(count - 1, 1)
-
-    def concerns(self, maximum: Maximum) -> list[str]:
-        concerns = window_concerns(self.description.durations, maximum)
-        if concerns and not self.people_named:
-            concerns.append("If a person can have several rows, name the people in `person`.")
-        return concerns + super().concerns(maximum)
-
-    def replicator(self) -> Replicator:
-        gaps, durations = self.gaps, self.description.durations
-        everyone = {"waiting times": np.ones(len(gaps.times), dtype=bool)}
-        return waiting_time_replicator(durations, gaps.times, gaps.designs, everyone)
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class WaitingTime(Design, name="waiting-time", results=(DurationFit, DurationMaximumLikelihood)):
@@ -87,6 +67,8 @@ class WaitingTime(Design, name="waiting-time", results=(DurationFit, DurationMax
     >>> list(result.duration(80))
     ['estimate', 'se', 'lower', 'upper']
     """
+
+    _problem: WaitingTimeProblem
 
     def __init__(
         self,
@@ -177,6 +159,66 @@ class WaitingTime(Design, name="waiting-time", results=(DurationFit, DurationMax
             people_named=person is not None,
         )
         super().__init__(problem, priors, gaps.predictors)
+
+    def compare_methods(
+        self,
+        *,
+        distributions: Sequence[Distribution] | None = None,
+        percentile: float = 80,
+        prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """Several distributions of the gaps side by side, by maximum likelihood.
+
+        Covariates of `mu` become those of `log_rate`, and those of `log_sigma` become those of
+        `log_shape`, or the other way round. The exponential distribution has no shape.
+
+        Parameters
+        ----------
+        distributions : list of {"lognormal", "weibull", "gamma", "exponential"}, optional
+            Those to fit. By default, all four.
+        percentile : float, default 80
+            The percentile of the gaps to report.
+        prob : float, default 0.95
+            The probability that an interval holds.
+
+        Returns
+        -------
+        DataFrame
+            A row for each distribution and any covariate values, with `log_likelihood` and `aic`,
+            and with the prevalent share, the percentile and the mean gap, each with its limits.
+        """
+        return methods.compare_distributions(self._problem, distributions, percentile, prob)
+
+    def plot_distributions(
+        self,
+        distributions: Sequence[Distribution] | None = None,
+        *,
+        mask_below: int | None = None,
+        ax: Any = None,
+    ) -> "Figure":
+        """Plot the fitted density of several distributions over the histogram of waiting times.
+
+        Parameters
+        ----------
+        distributions : list of {"lognormal", "weibull", "gamma", "exponential"}, optional
+            Those to fit, as in `compare_methods`. By default, all four.
+        mask_below : int, optional
+            Leave out bars of fewer people than this, and round the others to a multiple of it.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default the plot gets a figure of its own.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Call its `show()` in a script, or its `savefig(path)`.
+        """
+        from bayesepi.designs.durations import plots
+        from bayesepi.output.plots.figures import ready_to_show
+
+        require_threshold(mask_below)
+        results = methods.fit_each(self._problem, distributions)
+        scores = {name: methods.aic(result) for name, result in results.items()}
+        return ready_to_show(plots.distributions(results, scores, mask_below, ax))
 
 
 def _rule(

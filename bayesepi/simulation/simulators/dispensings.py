@@ -1,7 +1,7 @@
 """Dispensing histories of a population whose use of a drug is steady."""
 
 import datetime
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,12 @@ from scipy.special import logit
 from bayesepi.errors import ModelError, require_between, require_choice, require_count
 from bayesepi.seeds import Seed, generator
 from bayesepi.simulation.simulators.common import coin, log_of, with_truth
-from bayesepi.simulation.simulators.gaps import Gaps, choose_gaps, draw_waiting_times
+from bayesepi.simulation.simulators.gaps import (
+    GapDistribution,
+    Gaps,
+    choose_gaps,
+    draw_waiting_times,
+)
 
 _YEAR = 365
 _PACK = 100  # Tablets in the small pack; the large one holds twice as many.
@@ -33,31 +38,48 @@ _DANISH = {
 
 def dispensing_histories(
     *,
-    drug: str = "warfarin",
+    drug: Literal["warfarin", "nsaids", "bendroflumethiazide", "levothyroxine"] = "warfarin",
     users: int | None = None,
     prevalent: float | None = None,
     duration: float | None = None,
     log_sigma: float = -0.35,
-    distribution: str = "lognormal",
+    distribution: GapDistribution = "lognormal",
     large_pack_ratio: float | None = None,
     start: str | datetime.date = "2013-01-01",
     end: str | datetime.date = "2013-12-31",
     random_seed: Seed = None,
 ) -> pd.DataFrame:
-    """Simulate every dispensing from `start` to `end` (`person`, `date`), for `WaitingTime`.
+    """Simulate every dispensing from `start` to `end`, for `WaitingTime`.
 
     People start at a steady rate, and after each dispensing either stop for good or come back
     after a gap. So the truth holds for any 365-day window, ordinary or reverse.
 
-    Args:
-        drug: Whose Danish values of 2013 fill in `users`, `prevalent` and `duration`: "nsaids",
-            "warfarin", "bendroflumethiazide" or "levothyroxine".
-        users: The number of people in the table.
-        prevalent: The share of a year's users who are in continuing treatment at its edge.
-        duration: The 80th percentile of the days between dispensings.
-        log_sigma: The spread of log-normal gaps; Weibull gaps get the same relative spread.
-        large_pack_ratio: Add `pack_size`. Half the people get 100 tablets, to which `duration`
-            applies, and half get 200, which last this many times as long.
+    Parameters
+    ----------
+    drug : {"warfarin", "nsaids", "bendroflumethiazide", "levothyroxine"}, default "warfarin"
+        Whose Danish values of 2013 fill in `users`, `prevalent` and `duration`.
+    users : int, optional
+        The number of people in the table.
+    prevalent : float, optional
+        The share of a year's users who are in continuing treatment at its edge.
+    duration : float, optional
+        The 80th percentile of the days between dispensings.
+    log_sigma : float, default -0.35
+        The spread of log-normal gaps. Weibull gaps get the same relative spread.
+    distribution : {"lognormal", "weibull"}, default "lognormal"
+        The distribution of the gaps.
+    large_pack_ratio : float, optional
+        Adds `pack_size`. Half the people get 100 tablets, to which `duration` applies, and half
+        get 200, which last this many times as long.
+    start, end : date, default the year 2013
+        The first and last day of the table.
+    random_seed : int, optional
+        The same seed gives the same table.
+
+    Returns
+    -------
+    DataFrame
+        A row for each dispensing, with `person` and `date`.
     """
     require_choice("drug", drug, _DANISH)
     prevalent = _DANISH[drug].prevalent if prevalent is None else prevalent

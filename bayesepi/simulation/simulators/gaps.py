@@ -1,9 +1,13 @@
 """Times between dispensings. Kept apart from the likelihoods, so that each checks the other."""
 
+from typing import Literal, get_args
+
 import numpy as np
 from scipy import optimize, special
 
 from bayesepi.errors import require_between, require_choice
+
+GapDistribution = Literal["lognormal", "weibull"]
 
 
 class LogNormalGaps:
@@ -72,7 +76,7 @@ Gaps = LogNormalGaps | WeibullGaps
 
 
 def choose_gaps(distribution: str, log_sigma: float) -> Gaps:
-    require_choice("distribution", distribution, ["lognormal", "weibull"])
+    require_choice("distribution", distribution, get_args(GapDistribution))
     require_between("log_sigma", log_sigma, -3, 1)
     family = LogNormalGaps if distribution == "lognormal" else WeibullGaps
     return family(float(np.exp(log_sigma)))

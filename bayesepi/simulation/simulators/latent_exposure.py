@@ -16,7 +16,12 @@ from bayesepi.errors import (
 )
 from bayesepi.seeds import Seed, generator
 from bayesepi.simulation.simulators.common import coin, log_of, with_truth
-from bayesepi.simulation.simulators.gaps import Gaps, choose_gaps, draw_waiting_times
+from bayesepi.simulation.simulators.gaps import (
+    GapDistribution,
+    Gaps,
+    choose_gaps,
+    draw_waiting_times,
+)
 
 DAYS_PER_MONTH = 365 / 12
 
@@ -30,7 +35,7 @@ def latent_exposure_study(
     prevalent: float = 0.8,
     median_gap: float = 1.5 * DAYS_PER_MONTH,
     log_sigma: float = -0.35,
-    distribution: str = "lognormal",
+    distribution: GapDistribution = "lognormal",
     window: float = 365,
     matched: bool = False,
     set_spread: float | None = None,
@@ -41,22 +46,44 @@ def latent_exposure_study(
 ) -> pd.DataFrame:
     """Simulate the study of Støvring et al. (2021), for `LatentExposure`.
 
-    The columns are `case`, `days_since` (missing without a dispensing) and `exposed`, the truth
-    that a register does not show.
+    Parameters
+    ----------
+    people : int, default 39600
+        Cases and controls together. Matched studies round down to whole sets.
+    controls_per_case : int, default 1
+        Exactly this many in a matched study, and otherwise on average.
+    odds_ratio : float, default 3
+        The true odds ratio of being on the drug on the index date.
+    dispensed : float, default 0.25
+        The share with a dispensing in the window.
+    prevalent : float, default 0.8
+        The share of those who are in continuing treatment.
+    median_gap, log_sigma : float, default 1.5 months and -0.35
+        The log-normal days between dispensings.
+    distribution : {"lognormal", "weibull"}, default "lognormal"
+        "weibull" gives Weibull gaps of the same mean and variance instead.
+    window : float, default 365
+        How many days before the index date a dispensing is seen.
+    matched : bool, default False
+        Whether to sample risk sets, numbered in the column `set`.
+    set_spread : float, optional
+        The SD between sets of the log odds of a dispensing. It is 1.5 unless given.
+    confounders : int, default 0
+        How many columns `confounder_1`, ... raise the odds of both a dispensing and the outcome.
+        Odd-numbered ones are 0 or 1, and even-numbered ones standard normal.
+    duration_covariates : int, default 0
+        How many columns `duration_1`, ... lengthen the gaps. They are of the same two kinds, and
+        missing without a dispensing.
+    whole_days : bool, default False
+        Whether to round `days_since` down, as a difference of dates is.
+    random_seed : int, optional
+        The same seed gives the same table.
 
-    Args:
-        people: Cases and controls together. Matched studies round down to whole sets.
-        dispensed: The share with a dispensing in the `window` (days) before the index date.
-        prevalent: The share of those who are in continuing treatment.
-        median_gap: With `log_sigma`, the log-normal days between dispensings.
-        distribution: "weibull" gives Weibull gaps of the same mean and variance instead.
-        matched: Sample risk sets, numbered in the column `set`.
-        set_spread: The SD between sets of the log odds of a dispensing; 1.5 unless given.
-        confounders: How many columns `confounder_1`, ... raise the odds of both a dispensing and
-            the outcome. Odd-numbered ones are 0 or 1, even-numbered ones standard normal.
-        duration_covariates: How many columns `duration_1`, ... lengthen the gaps. They are of the
-            same two kinds, and missing without a dispensing.
-        whole_days: Round `days_since` down, as a difference of dates is.
+    Returns
+    -------
+    DataFrame
+        `case`, `days_since` (missing without a dispensing) and `exposed`, the truth that a
+        register does not show.
     """
     require_count("controls_per_case", controls_per_case)
     require_count("people", people, least=controls_per_case + 1)
