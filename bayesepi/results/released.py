@@ -129,11 +129,13 @@ class DurationQuestions:
         """
         raise ModelError("Only LatentExposure has a hidden exposure to give the probability of.")
 
-    def plot_waiting_times(self, *, ax: Any = None) -> "Figure":
+    def plot_waiting_times(self, *, mask_below: int | None = None, ax: Any = None) -> "Figure":
         """Plot the fitted density over the histogram of waiting times.
 
         Parameters
         ----------
+        mask_below : int, optional
+            Leave out bars of fewer people than this, and round the others to a multiple of it.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default the plot gets a figure of its own.
 

@@ -64,7 +64,9 @@ def read_requests(written: object, design: str, analyses: list[str]) -> list[Req
     return requests
 
 
-def answer(request: Request, analyses: Mapping[str, Analysed], folder: Path) -> Any:
+def answer(
+    request: Request, analyses: Mapping[str, Analysed], folder: Path, below: int | None
+) -> Any:
     """A DataFrame or a figure. None if it needs a posterior, and there is none."""
     own, options = analyses[request.variant], dict(request.options)
     owner = next((o for o in (own.result, own.model) if hasattr(type(o), request.name)), None)
@@ -79,6 +81,9 @@ def answer(request: Request, analyses: Mapping[str, Analysed], folder: Path) -> 
         options[key] = _argument(parameters[key], value, results, folder)
     if owner is None and (first := next(iter(parameters))) in _SUPPLIED:
         options.setdefault(first, own.data if first == "data" else own.result)
+    if below and request.name.startswith("plot_") and "mask_below" in parameters:
+        # A table is masked afterwards, which the bars of a histogram cannot be.
+        options["mask_below"] = below
     found = function(**options)
     if isinstance(found, pd.Series):
         return found.to_frame(found.name or request.name)

@@ -81,7 +81,7 @@ class Run:
         """A table that cannot be made must not cost the fits, so its refusal is kept for later."""
         try:
             with within(request.variant):
-                content = answer(request, analyses, self.spec.main.folder)
+                content = answer(request, analyses, self.spec.main.folder, self.spec.mask_below)
         except (DataError, ModelError) as refusal:
             if needed:
                 self.shown.append((request, str(refusal)))

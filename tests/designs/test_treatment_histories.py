@@ -57,9 +57,10 @@ def test_each_row_of_the_table_is_a_fit_with_that_share(given):
     data = history("short_courses")
     result = model(data, last_covers=given).fit_mle()
     before, table = result.summary(), result.last_covers_sensitivity([1, 0.25], prob=0.9)
-    for share, row in table.iterrows():
-        alone = model(data, last_covers=share).fit_mle()
-        expected = [*alone.summary(0.9).loc["exposure"].iloc[:3], alone.log_likelihood]
+    alone = [model(data, last_covers=share).fit_mle() for share in table.index]
+    best = max(each.log_likelihood for each in alone)
+    for row, each in zip(table.to_numpy(), alone, strict=True):
+        expected = [*each.summary(0.9).loc["exposure"].iloc[:3], each.log_likelihood - best]
         assert_allclose(row, expected, rtol=1e-5)
     pd.testing.assert_frame_equal(result.summary(), before)
     axes = Figure().subplots()
@@ -88,7 +89,7 @@ def test_the_posterior_of_a_share_is_its_prior_times_the_likelihood(sampler):
     )
     grid = np.linspace(0, 2, 41)
     table = fit.last_covers_sensitivity(grid)
-    weights = np.exp(table["log_likelihood"] - table["log_likelihood"].max()) * stats.norm.pdf(grid)
+    weights = np.exp(table["support"]) * stats.norm.pdf(grid)
     weights.iloc[0] /= 2
     for name, values in (("last_covers", grid), ("exposure", np.log(table["estimate"]))):
         draws = fit.draws[name]
@@ -98,7 +99,7 @@ def test_the_posterior_of_a_share_is_its_prior_times_the_likelihood(sampler):
 
 def test_a_share_with_a_prior_survives_saving(tmp_path):
     prior = be.Prior("HalfNormal", sigma=0.5)
-    fit = model(history("short_courses"), last_covers=prior).fit(random_seed=1)
+    fit = model(history("short_courses", odds_ratio=1), last_covers=prior).fit(random_seed=1)
     assert fit.summary().loc["last_covers", "median"] == fit.draws["last_covers"].median()
 
     loaded = be.load(fit.save(tmp_path / "fit.nc"))

@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayesepi as be
+from bayesepi.runs.run import Run
+from bayesepi.runs.spec import read_spec
 from tests.studies import YEAR, dispensings, fitted
 
 DATA = dispensings(6000, start="2012-01-01", end="2014-12-31")
@@ -251,3 +253,18 @@ def test_the_penalty_of_the_aic_doubles_when_each_person_counts_twice():
 def test_bad_distributions_to_compare(given, message):
     with pytest.raises(be.ModelError, match=message):
         be.WaitingTime(PACKS, **YEAR_2013).compare_methods(distributions=given)
+
+
+def test_a_spec_compares_distributions_and_masks_the_bars_of_its_plots(tmp_path):
+    PACKS.to_csv(tmp_path / "data.csv", index=False)
+    (tmp_path / "spec.toml").write_text(
+        'design = "waiting-time"\ndata = "data.csv"\ndate = "date"\nperson = "person"\n'
+        "start = 2013-01-01\nend = 2013-12-31\n[report]\nmask_below = 20\n"
+        "[compare_methods]\n[tables.plot_distributions]\n[tables.plot_waiting_times]\n"
+    )
+    run = Run.of(read_spec(tmp_path / "spec.toml"), mle=True, firth=False)
+    shown = {request.key: content for request, content in run.shown}
+    assert shown["compare_methods"]["df"].tolist() == [3, 3, 3, 2]
+    for key in ("plot_distributions", "plot_waiting_times"):
+        heights, edges, _ = shown[key].axes[0].patches[0].get_data()
+        assert (np.round(heights * np.diff(edges)) % 20 == 0).all()

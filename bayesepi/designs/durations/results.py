@@ -12,6 +12,7 @@ from bayesepi.designs.durations.description import durations_of
 from bayesepi.designs.durations.predictions import Durations
 from bayesepi.errors import DataError, ModelError, require_between, warn
 from bayesepi.likelihoods.patterns import distinct, select
+from bayesepi.output.masking import require_threshold
 from bayesepi.results.fit import Fit
 from bayesepi.results.maximum_likelihood import MaximumLikelihood
 from bayesepi.results.released import At, DurationQuestions
@@ -119,11 +120,12 @@ class DurationAnswers(DurationQuestions):
             **{name: table[old].to_numpy()[pattern] for name, old in new.items()}
         )
 
-    def plot_waiting_times(self, *, ax: Any = None) -> "Figure":
+    def plot_waiting_times(self, *, mask_below: int | None = None, ax: Any = None) -> "Figure":
         from bayesepi.designs.durations import plots
         from bayesepi.output.plots.figures import ready_to_show
 
-        return ready_to_show(plots.waiting_times(self._estimates, ax=ax))
+        require_threshold(mask_below)
+        return ready_to_show(plots.waiting_times(self._estimates, mask_below, ax))
 
     def plot_exposure_probability(self, *, ax: Any = None) -> "Figure":
         from bayesepi.designs.durations import plots

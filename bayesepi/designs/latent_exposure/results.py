@@ -47,7 +47,8 @@ class LastCoversAnswers:
         Returns
         -------
         DataFrame
-            `estimate`, `lower`, `upper` and `log_likelihood`, with a row for each share.
+            `estimate`, `lower`, `upper` and `support`, with a row for each share. `support` is the
+            log-likelihood less the highest in the table.
 
         Examples
         --------
@@ -102,16 +103,17 @@ def _refits(estimates: Estimates, shares: list[float], prob: float) -> pd.DataFr
         refit = MaximumEstimates.of(problem.with_cover(share))
         found = [*refit.ratios(weights, prob).iloc[0, :3], refit.maximum.log_likelihood]
         rows[float(share)] = found if refit.maximum.converged else [np.nan] * 4
-    columns = ["estimate", "lower", "upper", "log_likelihood"]
+    columns = ["estimate", "lower", "upper", "support"]
     table = pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("last_covers")
+    table["support"] -= table["support"].max()
     notes = [
         "Odds ratios of exposure if a last dispensing covers this share of a usual gap, by maximum "
         f"likelihood with {percent(prob)} Wald limits. This model's own share is "
-        f"{durations_of(estimates).last_covers:g}. The data tell little between rows whose "
-        "log-likelihoods differ by less than 2.",
+        f"{durations_of(estimates).last_covers:g}. `support` is the log-likelihood less the "
+        "highest, and the data speak against a row only if that is below -2.",
         *conditions(estimates, [EXPOSURE]),
     ]
-    if lost := [f"{share:g}" for share in table.index[table["log_likelihood"].isna()]]:
+    if lost := [f"{share:g}" for share in table.index[table["support"].isna()]]:
         notes.append(f"The fit did not converge at {listing(lost, quote='')}.")
     return noted(table, notes)
 
