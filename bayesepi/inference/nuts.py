@@ -29,7 +29,8 @@ class Tuning(NamedTuple):
 # Whitening leaves the warm-up little to learn, so it can be short.
 USUAL_STEPS = Tuning(warm_up=200, target_accept=0.8, thin=1)
 LONG_STEPS = Tuning(warm_up=100, target_accept=0.65, thin=1)
-# An SD of few, small groups has a long tail that ends in a steep wall.
+# An SD of few, small groups has a long tail that ends in a steep wall, as has a positive number
+# that rests on its prior.
 GROUP_STEPS = Tuning(warm_up=300, target_accept=0.9, thin=1)
 _MANY_GROUPS = 200
 # PyMC learns the scales and correlations for itself.
@@ -46,7 +47,8 @@ _STATS = {"energy": "energy", "n_steps": "n_steps", "step_size": "step_size", "d
 def first_tuning(posterior: Posterior) -> Tuning:
     """A posterior that is all but normal has no narrow corner, and so can take longer steps."""
     if any(
-        term.scale == "sd" and len(term.levels) < _MANY_GROUPS for term in posterior.prior.terms
+        term.assumed or (term.scale == "sd" and len(term.levels) < _MANY_GROUPS)
+        for term in posterior.prior.terms
     ):
         return GROUP_STEPS
     centre = posterior.centre

@@ -98,8 +98,10 @@ def test_the_posterior_of_a_share_is_its_prior_times_the_likelihood(sampler):
 
 
 def test_a_share_with_a_prior_survives_saving(tmp_path):
-    prior = be.Prior("HalfNormal", sigma=0.5)
-    fit = model(history("short_courses", odds_ratio=1), last_covers=prior).fit(random_seed=1)
+    prior = be.Prior("LogNormal", mu=np.log(0.5), sigma=0.3)
+    study = model(studies.latent(12_000, odds_ratio=1), last_covers=prior)
+    fit = study.fit("laplace", draws=250, random_seed=1)
+    assert fit.mle.coef["last_covers"] == 0.5
     assert fit.summary().loc["last_covers", "median"] == fit.draws["last_covers"].median()
 
     loaded = be.load(fit.save(tmp_path / "fit.nc"))
