@@ -79,7 +79,7 @@ def load(context: Any, pointer: Any, row: Any) -> Any:
         whole = isinstance(pointer.dtype, types.Integer)
         kind = ir.VectorType(ir.IntType(8), LANES) if whole else _NUMBERS
         there = builder.gep(builder.bitcast(start, kind.as_pointer()), [place])
-        values = builder.load(there, align=1, typ=kind)
+        values = builder.load(there, align=1)
         return builder.sitofp(values, _NUMBERS) if whole else values
 
     return instruction(_lanes, emit, pointer, types.int64)
