@@ -1,5 +1,7 @@
 """The command line. Each command imports what it needs, so that --help is instant."""
 
+import atexit
+import gc
 import json
 import sys
 import warnings
@@ -196,4 +198,8 @@ def main() -> None:
     # A label that the terminal's encoding lacks must not cost the results.
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
+    # Searching the imported libraries for garbage, again and again and at exit, costs a short run
+    # a fifth of its time.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     app(prog_name="bayesepi")

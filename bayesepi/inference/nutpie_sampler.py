@@ -1,10 +1,7 @@
 """Running nutpie on a log density, and reading its draws."""
 
 import dataclasses
-import importlib
-import sys
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -12,6 +9,7 @@ import numpy as np
 from bayesepi.arrays import Array
 from bayesepi.errors import quiet_dependencies
 from bayesepi.inference.compiled_posterior import LogDensity
+from bayesepi.inference.nutpie_import import import_nutpie
 
 _STATS = ("energy", "n_steps", "step_size", "depth", "diverging", "logp")
 
@@ -21,7 +19,7 @@ def sample(
 ) -> tuple[Array, dict[str, Array]]:
     """The draws after warm-up, and their statistics. `show` is told how many are done in all."""
     with quiet_dependencies():
-        nutpie = _import_nutpie()
+        nutpie = import_nutpie()
         model, done = (_native if is_native(density) else _interpreted)(density, size)
         # Left to block, nutpie answers an interrupt with half-finished chains.
         running = nutpie.sample(
@@ -110,28 +108,3 @@ def _native(density: Any, size: int) -> tuple[Any, Callable[[], int]]:
 
 def _starts(size: int) -> Callable[[int], Array]:
     return lambda seed: np.random.default_rng(seed).normal(size=size)
-
-
-def _import_nutpie() -> ModuleType:
-    """nutpie imports ArviZ, and so Matplotlib, for traces in a form that we do not ask for.
-
-    That takes longer than a small fit, so it is given a stand-in that imports ArviZ when used.
-    """
-    if "nutpie" in sys.modules or "arviz" in sys.modules:
-        return importlib.import_module("nutpie")
-    stand_in = ModuleType("arviz")
-
-    def forward(name: str) -> Any:
-        if sys.modules.get("arviz") is stand_in:
-            if name == "InferenceData":  # Named in nutpie's annotations.
-                return Any
-            del sys.modules["arviz"]
-        return getattr(importlib.import_module("arviz"), name)
-
-    vars(stand_in).update(__getattr__=forward, __file__=None)
-    sys.modules["arviz"] = stand_in
-    try:
-        return importlib.import_module("nutpie")
-    finally:
-        if sys.modules.get("arviz") is stand_in:
-            del sys.modules["arviz"]

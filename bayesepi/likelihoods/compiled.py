@@ -4,6 +4,7 @@ The choice depends on the model and the size of its data alone, never on the mac
 is in the cache, so that a seed always gives the same draws.
 """
 
+import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -62,6 +63,8 @@ def compiled_likelihood(likelihood: Likelihood, always: bool = False) -> Compile
     inner = likelihood.inner if isinstance(likelihood, AdjustedLikelihood) else likelihood
     if inner.nuisance or not 0 < inner.terms <= _MOST_TERMS or not (always or _is_large(inner)):
         return None
+    if _is_switched_off():
+        return None
     pieces = _joint(inner) if isinstance(inner, LatentExposureLikelihood) else _sets(inner)
     if not pieces:
         return None
@@ -71,11 +74,16 @@ def compiled_likelihood(likelihood: Likelihood, always: bool = False) -> Compile
 
 def compiled_cox(block: Block) -> Callable[[Array], Array] | None:
     """The block's total at each of many thetas, or NaN where NumPy must find it."""
-    if not isinstance(block, CoxBlock) or block.predictor.effects:
+    if not isinstance(block, CoxBlock) or block.predictor.effects or _is_switched_off():
         return None
     from bayesepi.likelihoods.kernels.cox import CoxValues
 
     return CoxValues(block)
+
+
+def _is_switched_off() -> bool:
+    """By Numba's own setting, under which no kernel can be made."""
+    return os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0")
 
 
 def _is_large(likelihood: Likelihood) -> bool:

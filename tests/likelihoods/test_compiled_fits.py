@@ -114,14 +114,15 @@ from benchmarks import tables
 be.ConditionalLogit("{FORMULA}", tables.sets(5000), strata="set").fit_mle(firth=True)
 small = be.ConditionalLogit("y ~ x0 + x1", tables.sets(300), strata="set")
 small.fit("laplace", random_seed=1).loo()
-print("numba" in sys.modules)
 print(small.fit(draws=500, random_seed=1).method)
-print([name for name in sys.modules if name.startswith(("arviz", "bayesepi.likelihoods.kernels"))])
-stand_in = sys.modules["nutpie.sample"].arviz
-import arviz
-print(stand_in.from_dict is arviz.from_dict)
+print([name for name in sys.modules if name.startswith(("arviz", "numba"))])
+# The user's own nutpie is whole.
+import arviz, nutpie, xarray
+inside = sys.modules["nutpie.sample"]
+print(inside.arviz.from_dict is arviz.from_dict, getattr(inside, "xr", xarray).DataTree.__name__)
+print(nutpie.compile_pymc_model is nutpie.compile_pymc.compile_pymc_model)
 """
-    assert in_new_process(code).split() == ["False", "nuts", "[]", "True"]
+    assert in_new_process(code).split() == ["nuts", "[]", "True", "DataTree", "True"]
 
 
 @pytest.mark.slow
