@@ -44,6 +44,7 @@ benchmark: $(VENV)/has-benchmark
 	$(BIN)/python -m benchmarks.peers
 	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.registers
+	$(BIN)/python -m benchmarks.case_series
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "bayesepi needs Python 3.11 or later: make PYTHON=...")'
