@@ -97,7 +97,9 @@ def _unreached_share(
         return np.nan_to_num(np.exp(np.minimum(there, 50)))
 
     steps = np.vstack([lines, np.negative(lines)])
-    steps = steps[heights(reach * steps) * reach >= 1e-4]
+    edge, past = np.split(heights(reach * np.vstack([steps, 1.3 * steps])) * reach, 2)
+    # A tail that is already very low, or low and falling as fast as a normal one, holds nothing.
+    steps = steps[(edge >= 2e-3) | ((edge >= 1e-4) & (past >= 1e-5))]
     near, far = np.linspace(-reach, reach, 41), reach * np.geomspace(1, 300, 40)
     shares = [0.0]
     for step in steps:
