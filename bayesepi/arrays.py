@@ -43,6 +43,12 @@ class ScaledColumns(NDArrayOperatorsMixin):
             self._whole = self._scaled(slice(None), self.shape[1:])
         return np.array(self._whole, dtype=dtype, copy=copy)
 
+    def __array_ufunc__(self, ufunc: Any, method: str, /, *inputs: Any, **options: Any) -> Any:
+        plain = (np.asarray(each) if isinstance(each, ScaledColumns) else each for each in inputs)
+        if any(isinstance(out, ScaledColumns) for out in options.get("out", ())):
+            return NotImplemented  # Others share it, so it is never changed in place.
+        return getattr(ufunc, method)(*plain, **options)
+
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)

@@ -111,7 +111,9 @@ def _quick_values(likelihood: Likelihood, thetas: Array) -> Values | None:
     large = likelihood.work * len(thetas) > _SMALL
     if not isinstance(likelihood, BlockLikelihood):
         kernel = compiled_likelihood(likelihood) if large else None
-        return kernel and partial(_each, lambda theta: kernel.evaluate(theta).value)
+        return (
+            None if kernel is None else partial(_each, lambda theta: kernel.evaluate(theta).value)
+        )
     sets, parts = [], []
     for block in likelihood.blocks:
         if choices := Choices.of(block):

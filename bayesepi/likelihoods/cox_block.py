@@ -168,7 +168,8 @@ class CoxBlock(Block):
         hazard, total = self._totals(eta)
         if total.min(initial=1) > _SMALLEST_TOTAL:
             return [self._hazards(hazard, total, self.event_weight)], np.log(total)
-        scales, log_total = [], np.zeros(len(total))
+        scales: list[_Hazards] = []
+        log_total = np.zeros(len(total))
         left = np.ones(len(total), dtype=bool)
         while left.any():
             top = eta[self.risk.over_slots(self._by_slot(left)) > 0].max()

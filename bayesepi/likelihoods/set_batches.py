@@ -53,13 +53,15 @@ class SetValues:
             size = max(1, _ROWS // x.shape[1])
             for start in range(0, len(counts), size):
                 part = slice(start, start + size)
-                rows = np.ascontiguousarray(np.moveaxis(x[..., part], 0, -1), dtype)
-                shift = None if offset is None else offset[:, part, None].astype(dtype)
+                rows: Array = np.ascontiguousarray(np.moveaxis(x[..., part], 0, -1), dtype)
+                shift: Array | None = (
+                    None if offset is None else offset[:, part, None].astype(dtype)
+                )
                 self._tiles.append((rows, shift, counts[part].astype(float)))
 
     def __call__(self, thetas: Array) -> Array:
         """The total for each row of `thetas`."""
-        columns, total = np.ascontiguousarray(thetas.T, self._dtype), np.zeros(len(thetas))
+        columns, total = self._columns(thetas), np.zeros(len(thetas))
         with np.errstate(all="ignore"):
             for rows, shift, counts in self._tiles:
                 total -= counts @ _losses(rows, shift, columns).astype(float, copy=False)
@@ -67,9 +69,12 @@ class SetValues:
 
     def pointwise(self, thetas: Array) -> Array:
         """Sets by values of theta."""
-        columns = np.ascontiguousarray(thetas.T, self._dtype)
+        columns = self._columns(thetas)
         with np.errstate(all="ignore"):
             return -np.vstack([_losses(rows, shift, columns) for rows, shift, _ in self._tiles])
+
+    def _columns(self, thetas: Array) -> Array:
+        return np.ascontiguousarray(thetas.T, self._dtype)
 
 
 def _losses(rows: Array, shift: Array | None, columns: Array) -> Array:

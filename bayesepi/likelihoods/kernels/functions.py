@@ -26,7 +26,9 @@ def _scaled_mills_ratio(t: Any) -> Any:
 
 _near_zero = polynomial([1 / factorial(power) for power in range(13)])
 _twice_atanh = polynomial([2 / (2 * power + 1) for power in range(10)])
-_mills = polynomial(chebyshev.cheb2poly(chebyshev.chebinterpolate(_scaled_mills_ratio, 22)))
+_mills = polynomial(
+    chebyshev.cheb2poly(chebyshev.chebinterpolate(_scaled_mills_ratio, 22)).tolist()
+)
 
 
 @inline
