@@ -202,7 +202,8 @@ def test_a_column_named_exposure_is_the_data_s_own_as_it_always_was():
     assert_allclose(study.fit_mle().coef, model("case ~ smoker", data).fit_mle().coef, atol=1e-6)
     assert "the data's column" in " ".join(repr(study).split())
     days = data.drop(columns="exposure").rename(columns={"days_since": "exposure"})
-    assert be.LatentExposure("case ~ 1", days, days_since="exposure").fit_mle().converged
+    table = be.LatentExposure("case ~ 1", days, days_since="exposure").compare_methods()
+    assert_allclose(table, model("case ~ 1", data).compare_methods())
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from bayesepi.designs.latent_exposure.outcome import EXPOSURE
 from bayesepi.designs.latent_exposure.problem import LatentProblem
 from bayesepi.designs.latent_exposure.source import LatentSource, regression_for
 from bayesepi.designs.shared.comparison import Analysis, formula_with, side_by_side
+from bayesepi.designs.shared.inputs import columns_in
 from bayesepi.errors import ModelError, require_between, require_flag
 from bayesepi.inference.maximum import find_maximum
 from bayesepi.likelihoods.waiting_time import WaitingTimeLikelihood
@@ -89,13 +90,15 @@ def _two_step_chance(problem: LatentProblem) -> Array:
 def _regression(problem: LatentProblem, exposure_of_users: Array) -> Design:
     source = problem.source
     assert isinstance(source, LatentSource)
-    if not source.is_hidden:
-        raise ModelError(f"Rename the column `{EXPOSURE}`, whose name this comparison needs.")
     inputs, frame = source.inputs, source.inputs.table.frame()
+    design, roles = regression_for(inputs)
+    used = [inputs.outcome, *inputs.formula.columns, *inputs.formula.group_columns]
+    used += [name for columns in roles.values() for name in columns_in(columns)]
+    if not source.is_hidden and EXPOSURE in used:
+        raise ModelError(f"Rename the column `{EXPOSURE}`, whose name this comparison needs.")
     frame[EXPOSURE] = _for_everyone(problem, exposure_of_users)
     levels = {
         name: level for name, level in inputs.reference.items() if name in inputs.formula.columns
     }
-    design, roles = regression_for(inputs)
     formula = formula_with(inputs.formula.text, EXPOSURE)
     return design(formula, frame, reference=levels, missing="drop", **roles)

@@ -124,12 +124,16 @@ class _LatentAnswers(LastCoversAnswers, DurationAnswers):
         return problem.probability_exposed(self._estimates.points(1000))
 
     def _chapters(self, mask_below: int | None) -> Iterator[tuple[str, list[Any]]]:
+        from bayesepi.designs.latent_exposure.plots import last_covers
         from bayesepi.output.report import picture_parts, table_part
+
+        def draw() -> "Figure":
+            return last_covers(self._estimates, self.last_covers_sensitivity(), 0.95, None)
 
         yield from super()._chapters(mask_below)
         parts = [table_part("", self.last_covers_sensitivity, self._estimates)]
         words = "The odds ratio by what a last dispensing covers"
-        yield "The last dispensing", [*parts, *picture_parts(words, self.plot_last_covers)]
+        yield "The last dispensing", [*parts, *picture_parts(words, draw)]
 
 
 class LatentMaximumLikelihood(_LatentAnswers, MaximumLikelihood):
