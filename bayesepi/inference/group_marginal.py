@@ -20,6 +20,8 @@ _MOST_ROUNDS = 40
 _FIRST_SD = 0.4
 # Groups that each have one outcome only send an SD off without end.
 _LARGEST_SD = 12.0
+# What is left of an SD whose maximum is at zero is the search's rounding.
+_ZERO_SD = 1e-7
 
 
 class MarginalLikelihood(MixtureLikelihood):
@@ -67,10 +69,11 @@ class MarginalLikelihood(MixtureLikelihood):
         return value, gradient
 
     def with_effects(self, theta: Array) -> Array:
-        """Theta with its SDs made positive, followed by the likeliest effects."""
+        """Theta with no SD negative, followed by the likeliest effects."""
         effects = self._sds(theta) * self._mode(theta, self._standardised(theta)).point
         whole = np.append(theta, effects)
-        whole[self.grouped.sds] = np.abs(whole[self.grouped.sds])
+        sds = np.abs(whole[self.grouped.sds])
+        whole[self.grouped.sds] = np.where(sds < _ZERO_SD, 0, sds)
         return whole
 
     def pointwise(self, theta: Array) -> Array:

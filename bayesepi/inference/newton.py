@@ -89,10 +89,16 @@ def _search(
     for _ in range(30):
         there = objective(point + move)
         wanted = here.value + 1e-4 * (move @ here.gradient) - _noise(here.value)
-        if there.finite and there.value >= wanted:
+        if there.finite and (there.value >= wanted or _levels_off(move, here, there)):
             return move, there
         move = move * 0.4
     return None
+
+
+def _levels_off(move: Array, here: Evaluation, there: Evaluation) -> bool:
+    """A wild value can leave more rounding in the height than the last gain. Slopes still tell."""
+    slope = move @ here.gradient
+    return bool(slope < _STALLED_TOLERANCE and abs(move @ there.gradient) < slope / 2)
 
 
 def _direction(

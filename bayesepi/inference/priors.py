@@ -29,7 +29,7 @@ class Prior:
 
     Examples
     --------
-    >>> Prior("Normal", mu=0, sigma=1)
+    >>> be.Prior("Normal", mu=0, sigma=1)
     Normal(mu=0, sigma=1)
     """
 
@@ -59,7 +59,7 @@ class Prior:
 
         Examples
         --------
-        >>> Prior.from_ratio(0.5, 2)
+        >>> be.Prior.from_ratio(0.5, 2)
         Normal(mu=0, sigma=0.3537)
         """
         require_between("lower", lower, 0)

@@ -111,7 +111,9 @@ def local_days(moments: pd.Series, name: str, time_zone: str | None, remedy: str
     if not timed.any():
         return days
     if time_zone is None:
-        _warn_of_midnight_in_utc(ticks[timed] % a_day / (a_day // 24), name, own_zone, remedy)
+        # A stray time or two among many plain dates is no pattern.
+        if timed.sum() >= min(5, len(timed) / 10):
+            _warn_of_midnight_in_utc(ticks[timed] % a_day / (a_day // 24), name, own_zone, remedy)
         return days
     # A date centuries away has no offset to apply.
     moved = ~is_open_ended(days, dated=True) & (days > -100_000)

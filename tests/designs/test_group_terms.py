@@ -253,3 +253,14 @@ SITES = several_sites().assign(
 def test_what_cannot_be_fitted_is_refused(make, words):
     with pytest.raises((be.ModelError, be.DataError), match=words):
         make()
+
+
+def test_groups_that_are_copies_of_each_other_have_an_sd_of_exactly_zero():
+    one = several_sites(1, 200)
+    data = pd.concat([one.assign(site=site) for site in range(6)], ignore_index=True)
+    grouped, plain = (
+        be.Logistic(f"case ~ x{term}", data).fit_mle() for term in (" + (1 | site)", "")
+    )
+    assert grouped.coef["sd(site)"] == 0 == grouped.interval("profile").loc["sd(site)", "lower"]
+    assert grouped.coef["x"] == pytest.approx(plain.coef["x"])
+    assert (grouped.group_effects()["estimate"] == 1).all()

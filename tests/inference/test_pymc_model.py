@@ -6,6 +6,7 @@ from scipy.special import expit
 
 import bayesepi as be
 from bayesepi.inference.compat import pm, pytensor
+from bayesepi.inference.posterior import Posterior
 from tests.studies import MODELS, discordant_sets
 
 INTERPRETED = pytensor.compile.mode.Mode(linker="py", optimizer=None)
@@ -27,6 +28,8 @@ def test_the_samplers_density_is_that_of_the_pymc_model(name, priors):
         priors = {term: be.Prior(family, **values) for term, (family, values) in priors.items()}
     model = MODELS[name](priors=priors)
     graph, posterior = model.pymc_model, model._problem.posterior(model._prior)
+    if name == "meta-analysis":  # Its sampler has coordinates of its own, which are tested below.
+        posterior = Posterior(posterior.likelihood, posterior.prior)
     assert isinstance(graph, pm.Model)
     assert graph.potentials[0].name == "likelihood"
     coef = graph.replace_rvs_by_values([graph["coef"]])[0]
@@ -53,6 +56,25 @@ def test_the_samplers_density_is_that_of_the_pymc_model(name, priors):
         assert_allclose(ours.gradient * scale, gradient, rtol=1e-6, atol=1e-6)
         assert_allclose(model._problem.description.to_coef @ theta, theirs)
         gaps.append(ours.value - value)
+    assert np.ptp(gaps) < 1e-6
+
+
+def test_the_coordinates_of_a_meta_analysis_leave_its_density_as_it_is():
+    model = MODELS["meta-analysis"]()
+    own = model._problem.posterior(model._prior)
+    plain, steps, gaps = Posterior(own.likelihood, own.prior), 1e-6 * np.eye(2), []
+
+    def to_plain(point):
+        mean, tau = own.theta(point)[0] * model._prior.units
+        return np.array([mean, np.log(tau / model._prior.units[1])])
+
+    def slopes(function, point):
+        return np.array([function(point + step) - function(point - step) for step in steps]) / 2e-6
+
+    for point in np.random.default_rng(0).normal(size=(4, 2)):
+        here, volume = own.evaluate(point), abs(np.linalg.det(slopes(to_plain, point)))
+        gaps.append(here.value - plain.evaluate(to_plain(point)).value - np.log(volume))
+        assert_allclose(here.gradient, slopes(lambda p: own.evaluate(p).value, point), atol=1e-6)
     assert np.ptp(gaps) < 1e-6
 
 

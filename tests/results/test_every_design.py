@@ -24,6 +24,7 @@ COLUMNS = [
 WITHOUT_UNITS = {"set intercepts", "index dates", "cox", "clustered cox", "perr"}
 TABLES = ["summary", "compare_with_mle", "prior_sensitivity", "power_scaling", "predictive_check"]
 PLOTS = ["forest", "prior_posterior", "diagnostics", "prior_sensitivity", "predictive_check"]
+PLOTS += ["attrition"]
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
@@ -62,6 +63,10 @@ def test_every_verb(name, tmp_path):
     if "duration" in dir(fit):
         tables += ["duration", "mean_duration", "prevalence"]
         plots += ["waiting_times", "exposure_probability"]
+    if "latent" in name:
+        plots.append("last_covers")
+    if "cox" in name:
+        plots.append("hazards")
     if name == "case series":
         plots.append("events")
     if name == "meta-analysis":

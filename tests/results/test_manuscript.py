@@ -108,16 +108,14 @@ def test_an_effect_table_groups_what_the_formula_groups():
         be.Logistic("case ~ z", data).fit_mle().effect_table()
 
 
-@pytest.mark.parametrize(
-    "name",
-    [n for n in MODELS if n not in ("waiting time", "index dates", "latent", "matched latent")][
-        :10
-    ],
-)
+WITHOUT_COUNTS = ("waiting time", "index dates", "latent", "matched latent", "meta-analysis")
+
+
+@pytest.mark.parametrize("name", [name for name in MODELS if name not in WITHOUT_COUNTS])
 def test_every_design_with_a_formula_gives_its_own_estimate_back(name):
     result = fitted(name).mle
     table, term = result.effect_table(), result.e_value().index[0]
-    assert_allclose(table[LIMITS].iloc[1], result.summary().loc[term].iloc[:3])
+    assert_allclose(table[LIMITS].iloc[-1], result.summary().loc[term].iloc[:3])
     assert table["crude"].notna().all()
     assert result.test(term, "wald")["p_value"].item() == pytest.approx(result.p_values()[term])
 
@@ -132,6 +130,14 @@ def test_e_values_and_a_known_confounder():
     beliefs = {"prevalence_exposed": 0.5, "prevalence_unexposed": 0.2, "confounder_ratio": 3}
     corrected = result.bias_analysis("x", **beliefs)
     assert_allclose(corrected[LIMITS], table[LIMITS] / (2 / 1.4))
+
+
+def test_a_protective_ratio_has_the_e_values_of_its_inverse():
+    harmful = cells("case ~ x + sex").fit_mle().e_value("x")
+    reversed_cells = CELLS.assign(x=1 - CELLS.x)
+    protective = be.Logistic("case ~ x + sex", reversed_cells, counts="n").fit_mle().e_value("x")
+    assert protective["upper"].item() < 1 < harmful["e_value_limit"].item()
+    assert_allclose(protective[["e_value", "e_value_limit"]], harmful[["e_value", "e_value_limit"]])
 
 
 def test_uncertain_beliefs_widen_the_limits_as_their_variances_add():

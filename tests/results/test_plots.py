@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import bayesepi as be
-from tests.studies import fitted
+from tests.studies import cohort, fitted
 
 
 def intervals(axes, series=0):
@@ -102,6 +102,21 @@ def test_risk():
         risks[1:], result.risk(times[1:], "x").xs(("risk", 1), level=[1, 2])["estimate"]
     )
     assert axes.texts[0].get_text() == "Number at risk"
+
+
+def test_the_kaplan_meier_curve_and_the_numbers_at_risk():
+    data = cohort(200)
+    axes = be.Cox("event ~ x + z", data, time="time").fit_mle().plot_risk("x").axes[0]
+    exposed = data[data.x == 1]
+    hazards = {
+        day: exposed.event[exposed.time == day].sum() / (exposed.time >= day).sum()
+        for day in np.unique(exposed.time)
+    }
+    days, drawn = axes.lines[3].get_data()
+    survival = [np.prod([1 - h for day, h in hazards.items() if day <= until]) for until in days]
+    assert_allclose(drawn, 1 - np.array(survival))
+    at_risk = [str((exposed.time >= day).sum()) for day in axes.get_xticks()]
+    assert [each.get_text() for each in axes.texts[-len(at_risk) :]] == at_risk
 
 
 @pytest.mark.filterwarnings("ignore:.*non-interactive")

@@ -89,5 +89,5 @@ def test_in_a_browser(fit, tmp_path, width):
     assert seen["title"] == "Conditional logistic regression"
     assert seen["overflow"] == 0
     assert f"dose[{LABEL}]" in seen["text"]
-    assert len(seen["images"]) == 5
+    assert len(seen["images"]) == 6
     assert min(seen["images"]) > 500

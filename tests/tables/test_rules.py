@@ -226,10 +226,9 @@ def test_a_record_lost_in_a_merge_is_reported():
         be.LatentExposure("case ~ smoker", table, days_since="DAYS_SINCE")
     with pytest.warns(be.StudyWarning) as caught:
         model = be.LatentExposure("case ~ male", merged, days_since="days_since")
-    assert ["stops abruptly at 89" in str(caught[0].message), "lost" in str(caught[1].message)] == [
-        1,
-        1,
-    ]
+    said = " ".join(str(each.message) for each in caught)
+    assert "stops abruptly at 89" in said
+    assert "record of the earlier steps was lost" in said
     assert model.attrition["step"][0] == "Their record was lost"
     merged.attrs = table.attrs
     with warnings.catch_warnings():

@@ -158,7 +158,7 @@ class Durations:
         )
 
     def labels(self) -> list[str]:
-        def label(name: str, value: Any) -> str:
+        def label(name: object, value: Any) -> str:
             value = plain(value)
             return f"{name}={value:.4g}" if isinstance(value, float) else f"{name}={value}"
 

@@ -65,7 +65,7 @@ def _analysed(problem: LatentProblem, exposure_of_users: Array) -> tuple[int, in
     kept = ~np.isnan(_for_everyone(problem, exposure_of_users))
     if sets is not None:
         kept &= ((np.bincount(sets, kept & y) > 0) & (np.bincount(sets, kept & ~y) > 0))[sets]
-    return np.count_nonzero(kept & y), np.count_nonzero(kept & ~y)
+    return int((kept & y).sum()), int((kept & ~y).sum())
 
 
 def _for_everyone(problem: LatentProblem, exposure_of_users: Array) -> Array:

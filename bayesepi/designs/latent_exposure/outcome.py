@@ -1,6 +1,5 @@
 """The formula for the outcome, in which `exposure` stands for what is not seen."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -109,7 +108,7 @@ class OutcomeModel:
         encoding, users = self.encoding, int(user.sum())
         parts = dict(zip(encoding.names, encoding.parts, strict=True))
         others = [[part for part in parts[name] if part.factor != _FACTOR] for name in names]
-        columns = [math.prod(part.values()[user] for part in each) for each in others]
+        columns = [np.prod([part.values()[user] for part in each], axis=0) for each in others]
         matrix = Matrix.standardise(["Intercept", *names], [np.ones(users), *columns], users)
         terms = [Term(EXPOSURE), *(replace(t, intercept=EXPOSURE) for t in terms_of(matrix)[1:])]
         rows = np.flatnonzero(user)

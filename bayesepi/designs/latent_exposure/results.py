@@ -90,8 +90,11 @@ def sensitivity(estimates: Estimates, values: Sequence[float] | None, prob: floa
     shares = sorted({require_share(value, "values") for value in as_list(values)})
     if values is not None and not shares:
         raise ModelError("`values` is empty. Give shares of a gap, such as [0.5, 1].")
-    key = f"last covers {shares} {prob!r}"
-    return estimates.keep(key, partial(_refits, estimates, shares, prob))
+    return estimates.keep(_key(shares, prob), partial(_refits, estimates, shares, prob))
+
+
+def _key(shares: list[float], prob: float) -> str:
+    return f"last covers {shares} {prob!r}"
 
 
 def _refits(estimates: Estimates, shares: list[float], prob: float) -> pd.DataFrame:
@@ -131,6 +134,8 @@ class _LatentAnswers(LastCoversAnswers, DurationAnswers):
             return last_covers(self._estimates, self.last_covers_sensitivity(), 0.95, None)
 
         yield from super()._chapters(mask_below)
+        if self._estimates.problem is None and _key([], 0.95) not in self._estimates.kept:
+            return  # A pooled result, or a fit saved without the table.
         parts = [table_part("", self.last_covers_sensitivity, self._estimates)]
         words = "The odds ratio by what a last dispensing covers"
         yield "The last dispensing", [*parts, *picture_parts(words, draw)]

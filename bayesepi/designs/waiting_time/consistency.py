@@ -120,7 +120,7 @@ def _edge(durations: Durations) -> float:
     return pd.Timestamp(durations.origin).toordinal() + (durations.others == "stopping")
 
 
-def _verdict(table: pd.DataFrame, error: pd.Series | float) -> pd.DataFrame:
+def _verdict(table: pd.DataFrame, error: pd.Series | np.ndarray | float) -> pd.DataFrame:
     difference = table.iloc[:, 1] - table.iloc[:, 0]
     p_value = 2 * ndtr(-np.abs(difference / error))
     # In a national register any difference is significant, so it must also be big enough to matter.

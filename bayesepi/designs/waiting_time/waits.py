@@ -154,7 +154,7 @@ def index_times(
         return rng.uniform(timeframe.start, timeframe.end, shape)
     frame = require_frame(index_dates)
     given = Table(frame, [person, "index_date"])
-    times, people = timeframe.read(given, "index_date"), ids.get_indexer(given[person])
+    times, people = timeframe.read(given, "index_date"), ids.get_indexer(pd.Index(given[person]))
     inside = (times >= timeframe.start) & (times <= timeframe.end)
     if (bad := ~inside | given[person].isna().to_numpy()).any():
         raise DataError(

@@ -83,5 +83,5 @@ def _where_the_data_lie(axes: Axes, observed: Array, grid: Array) -> None:
         observed, min(40, len(np.unique(observed)) * 3), (grid[0], grid[-1])
     )
     along_the_bottom = axes.get_xaxis_transform()
-    heights = 0.12 * counts / max(counts.max(), 1)
+    heights = 0.12 * counts / counts.max(initial=1)
     axes.stairs(heights, edges, fill=True, color=GREY, alpha=0.35, transform=along_the_bottom)

@@ -32,7 +32,8 @@ def forest_of_several(
     ax: AnyAxes = None,
 ) -> Figure:
     labels: list[str] = []
-    values, headings, kinds, caveats = [], [], set(), []
+    values, headings, caveats = [], [], []
+    kinds: set[tuple[Any, Any]] = set()
     for label, analysis in analyses.items():
         if isinstance(analysis, Estimates):
             rows, notes = _of_result(label, analysis, term, prob)
