@@ -31,8 +31,9 @@ def e_value(estimates: Estimates, term: str | None, common: bool, prob: float) -
     table = table.assign(e_value=e_value_of(estimate), e_value_limit=e_value_of(nearer))
     notes = [
         "An unmeasured confounder would need a risk ratio of `e_value` with both the exposure and "
-        "the outcome to explain the estimate away, and of `e_value_limit` to bring the interval to "
-        "1. For a continuous term this is per unit.",
+        "the outcome to explain the estimate away, and of `e_value_limit` to bring its "
+        f"{percent(prob)} {estimates.interval_kind} interval to 1. For a continuous term this is "
+        "per unit.",
         f"The outcome is taken to be common, so the {kind} was first converted to a risk ratio."
         if common
         else "The outcome is taken to be rare. If over 15% of people have it, give common=True.",
@@ -77,9 +78,11 @@ def bias_analysis(
     if np.ptp(bias) == 0:
         corrected = table.to_numpy() / np.exp(bias[0])
     else:
-        levels = [0.5, (1 - prob) / 2, (1 + prob) / 2]
         draws = _log_ratios(estimates, weights, table, prob, rng) - bias
-        corrected = np.exp(np.quantile(draws, levels, axis=1).T)
+        if isinstance(estimates, PosteriorEstimates):
+            corrected = estimates.quantiles(draws.T, ["ratio"] * len(draws), prob).T
+        else:
+            corrected = np.exp(np.quantile(draws, [0.5, (1 - prob) / 2, (1 + prob) / 2], axis=1).T)
     result = pd.DataFrame(corrected, table.index, _LIMITS)
     result[["observed", "observed_lower", "observed_upper"]] = table.to_numpy()
     notes = [

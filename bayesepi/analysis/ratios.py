@@ -12,6 +12,7 @@ from bayesepi.arrays import Array
 from bayesepi.core import wald
 from bayesepi.core.estimates import Estimates
 from bayesepi.core.maximum_estimates import MaximumEstimates
+from bayesepi.core.posterior_estimates import PosteriorEstimates
 from bayesepi.errors import ModelError, listing, require_between
 from bayesepi.formula.recipe import Recipe
 from bayesepi.tables.display import noted, percent
@@ -111,7 +112,7 @@ def reri(
     notes = [
         f"The first rows are {estimates.description.ratio}s against {in_words(absent)}. RERI is "
         "the joint ratio, less the other two, plus 1. It is 0 if the effects add, and positive if "
-        "they more than add.",
+        f"they more than add. All have {percent(prob)} {estimates.interval_kind} limits.",
         *comparisons[-1].notes,
     ]
     if not any(set(used) >= absent.keys() for used in recipe.variables.values()):
@@ -137,10 +138,9 @@ def _excess(estimates: Estimates, weights: Array, prob: float) -> list[float]:
         value, error = signs @ np.exp(logs) + 1, estimates.maximum.combine(slope[None])[1]
         degrees = estimates.maximum.degrees_of_freedom(slope[None])
         return [value, *wald.limits(np.array([value]), error, prob, degrees)[0]]
-    theta = estimates.points(10**9)[:, : weights.shape[1]]
-    draws = np.exp(theta @ weights.T) @ signs + 1
-    median, *limits = np.quantile(draws, [0.5, (1 - prob) / 2, (1 + prob) / 2])
-    return [median, *(limits if len(draws) > 1 else [np.nan] * 2)]
+    assert isinstance(estimates, PosteriorEstimates)
+    draws = np.exp(estimates.theta @ weights.T) @ signs + 1
+    return estimates.quantiles(draws[:, None], ["plain"], prob)[:, 0].tolist()
 
 
 def _present(recipe: Recipe, factor: str | Values) -> dict[str, Any]:

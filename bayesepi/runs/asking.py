@@ -27,6 +27,11 @@ _SHOWN = re.compile(r"\b(DataFrame|Series|Figure|ResultTable|NotedFrame)\b")
 _RESULT = re.compile(r"(Fit|MaximumLikelihood|Result)\b")
 _SUPPLIED = ("self", "data", "result")
 _OWN_KEYS = ("title", "variant")
+_TITLES = {
+    "baseline_table": "Baseline characteristics",
+    "e_value": "E-values",
+    "reri": "Interaction on the additive scale",
+}
 
 
 @dataclass(frozen=True)
@@ -121,8 +126,7 @@ def _request(name: str, section: object, key: str, design: str, analyses: list[s
         raise ModelError(f"`ax` has no meaning in a spec. Remove it from `{name}`.")
     variant = section.get("variant", MAIN)
     require_choice("variant", variant, analyses)
-    words = key.removeprefix("plot_").replace("_", " ").capitalize()
-    words = "Baseline characteristics" if key == "baseline_table" else words
+    words = _TITLES.get(key) or key.removeprefix("plot_").replace("_", " ").capitalize()
     title = section.get("title", words if variant == MAIN else f"{words}: {variant}")
     return Request(name, options, key, str(title), variant)
 

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 import bayesepi
+from bayesepi.analysis.meaning import Meaning, meaning_of
 from bayesepi.errors import ModelError, suggestion
 from bayesepi.formula.naming import match_term
 from bayesepi.formula.parsing import parse
@@ -49,6 +50,7 @@ def variants_table(results: Mapping[str, Any], term: str | None) -> pd.DataFrame
         for row in description.focus if term is None else [_found(term, summary.index, name)]:
             values = zip(("estimate", "lower", "upper"), summary.loc[row], strict=False)
             rows.append({"analysis": name, "term": row, **counts, **dict(values)})
+            caveats += _whose_ratio(name, row, meaning_of(estimates, row))
         errors.update(errors_of(summary))
         caveats += [f"{name}: {line}" for line in estimates.alerts()]
     table = pd.DataFrame(rows).set_index(["analysis", "term"])
@@ -65,6 +67,12 @@ def variants_table(results: Mapping[str, Any], term: str | None) -> pd.DataFrame
     if alike and {row["term"] for row in rows} <= set(ratios) & set(first.description.linear_names):
         scale = f"Estimates are {first.description.ratio}s."
     return noted(table, [f"{scale} {limits}", *caveats], errors)
+
+
+def _whose_ratio(analysis: str, row: str, meaning: Meaning) -> list[str]:
+    if meaning.curve:
+        return [f"{analysis}: `{row}` is a piece of a curve, and no ratio by itself."]
+    return [f"{analysis}: The ratio for `{row}` holds only {meaning.where}."] * bool(meaning.where)
 
 
 def variants_forest(results: Mapping[str, Any], term: str | None) -> Any:

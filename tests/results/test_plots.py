@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import bayesepi as be
-from tests.studies import cohort, fitted
+from tests.studies import cohort, discordant_sets, fitted
 
 
 def intervals(axes, series=0):
@@ -43,6 +43,13 @@ def test_forest_of_several():
     assert labels(axes.child_axes[0])[1] == "{:.2f} ({:.2f}–{:.2f})".format(*expected[1])
     with pytest.raises(be.ModelError, match="In `Main`"):
         be.plot_forest({"Main": fit}, "dose")
+
+
+def test_a_forest_writes_the_digits_of_the_exported_table(tmp_path):
+    sparse = be.ConditionalLogit("case ~ x", discordant_sets(9, 1), strata="set").fit(random_seed=1)
+    written = labels(be.plot_forest({"Sparse": sparse}).axes[0].child_axes[0])[0]
+    assert written in be.export({"Table": sparse}, tmp_path / "table.md").read_text("utf-8")
+    assert "." not in written.partition("–")[2], "the draws support no decimal of the upper limit"
 
 
 def test_prior_sensitivity():

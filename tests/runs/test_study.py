@@ -70,6 +70,14 @@ def test_variants_equal_the_same_analyses_in_python(run, tmp_path):
     assert "`variants/women/summary.csv`" in run(SPEC, "--mle", "--out", out).stderr
 
 
+def test_the_table_of_variants_says_whose_ratio_a_row_is(run):
+    variant = '[[variants]]\nname = "Other"\nformula = "case ~ {}"\n'
+    for terms, words in (("x * dose", "only where `dose` = high"), ("ns(z, df=2)", "of a curve")):
+        printed = " ".join(run(SPEC + variant.format(terms), "--mle").stdout.split())
+        assert words in printed.partition("its variants")[2]
+    assert "holds only" not in run(SPEC + VARIANTS, "--mle").stdout
+
+
 def test_any_table_can_be_asked_for(run, tmp_path):
     tables = """
     [tables.baseline_table]

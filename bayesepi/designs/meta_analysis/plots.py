@@ -5,7 +5,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from bayesepi.arrays import Array
 from bayesepi.core.estimates import Estimates
 from bayesepi.core.posterior_estimates import PosteriorEstimates
 from bayesepi.designs.meta_analysis.description import MetaDescription
@@ -21,8 +20,8 @@ from bayesepi.output.plots.figures import (
     ratio_axis,
     text,
 )
-from bayesepi.output.plots.forest import Intervals, draw_intervals
-from bayesepi.tables.display import number, percent
+from bayesepi.output.plots.forest import Intervals, draw_intervals, write_beside
+from bayesepi.tables.display import percent
 
 
 def forest(result: Estimates, prob: float = 0.95, ax: AnyAxes = None) -> Figure:
@@ -47,16 +46,8 @@ def forest(result: Estimates, prob: float = 0.95, ax: AnyAxes = None) -> Figure:
     draw_intervals(axes, labels, series, title, null=True, dodge=0)
     axes.tick_params(axis="y", pad=8)  # Clear of an arrowhead at zero.
     axes.axhline(len(description.labels) - 0.5, color=GREY, linewidth=0.5)
-    beside = axes.secondary_yaxis("right")
-    beside.set_yticks(range(len(rows)), [_in_figures(row, result) for row in rows], fontsize=9)
-    beside.tick_params(length=0, pad=8)
-    beside.spines["right"].set_visible(False)
+    write_beside(axes, np.array(rows), result.errors)
     return figure
-
-
-def _in_figures(row: Array, result: Estimates) -> str:
-    estimate, lower, upper = (number(value, result.errors.get(value, 0)) for value in row)
-    return (f"{estimate} ({lower} to {upper})" if lower else estimate).replace("inf", "∞")
 
 
 def negative_controls(

@@ -1,5 +1,6 @@
 """Forest plots."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from bayesepi.arrays import Array
 from bayesepi.core.maximum_estimates import MaximumEstimates
 from bayesepi.core.posterior_estimates import PosteriorEstimates
 from bayesepi.core.quantities import natural
+from bayesepi.output.documents import digits
 from bayesepi.output.plots.figures import (
     BLUE,
     GREEN,
@@ -131,3 +133,12 @@ def draw_intervals(
         axes.axvline(1, color=GREY, linewidth=0.8, linestyle="--", zorder=0)
     label_rows(axes, labels)
     ratio_axis(axes, low, high, title)
+
+
+def write_beside(axes: Axes, rows: Array, errors: Mapping[float, float]) -> None:
+    """Each row's estimate and limits, in the digits that an exported table gives them."""
+    beside = axes.secondary_yaxis("right")
+    cells = digits.intervals(rows[:, 0], rows[:, 1], rows[:, 2], errors)
+    beside.set_ticks(range(len(rows)), cells, fontsize=9)
+    beside.tick_params(length=0, pad=8)
+    beside.spines["right"].set_visible(False)

@@ -13,8 +13,8 @@ from bayesepi.core.estimates import Estimates
 from bayesepi.errors import ModelError, listing
 from bayesepi.formula.naming import match_term
 from bayesepi.output.plots.figures import AnyAxes, new_figure
-from bayesepi.output.plots.forest import Intervals, draw_intervals
-from bayesepi.tables.display import number, percent
+from bayesepi.output.plots.forest import Intervals, draw_intervals, write_beside
+from bayesepi.tables.display import errors_of, percent
 
 _TRIPLES = (
     ["estimate", "lower", "upper"],
@@ -34,6 +34,7 @@ def forest_of_several(
     labels: list[str] = []
     values, headings, caveats = [], [], []
     kinds: set[tuple[Any, Any]] = set()
+    errors: dict[float, float] = {}
     for label, analysis in analyses.items():
         if isinstance(analysis, Estimates):
             rows, notes = _of_result(label, analysis, term, prob)
@@ -42,6 +43,7 @@ def forest_of_several(
             rows, about = _of_table(label, analysis, term), analysis.attrs
             notes = [f"{label}: {note}" for note in about.get("caveats", [])]
             kinds.add((about.get("ratio"), about.get("prob")))
+        errors |= analysis.errors if isinstance(analysis, Estimates) else errors_of(analysis)
         caveats += notes
         headings.append(len(labels))
         if len(rows) > 1:
@@ -57,10 +59,7 @@ def forest_of_several(
     for place in headings if len(headings) < len(labels) else ():
         axes.get_yticklabels()[place].set_fontweight("bold")
     axes.spines["left"].set_visible(False)
-    beside = axes.secondary_yaxis("right")
-    beside.set_ticks(range(len(labels)), [_cell(*row) for row in values], fontsize=9)
-    beside.tick_params(length=0)
-    beside.spines["right"].set_visible(False)
+    write_beside(axes, np.array(values), errors)
     return figure
 
 
@@ -100,11 +99,3 @@ def _of_table(label: str, table: pd.DataFrame, term: str | None) -> pd.DataFrame
         return ", ".join(str(v) if k in plain else f"{k} = {v}" for k, v in row.items())
 
     return rows.set_axis([words(row) for _, row in keys[varying].astype(object).iterrows()])
-
-
-def _cell(estimate: float, lower: float, upper: float) -> str:
-    if np.isnan([lower, upper]).all() or lower == upper:
-        return "1 (reference)" if estimate == 1 else number(estimate)
-    digits = 2 if lower >= 0.1 and upper < 100 and upper - lower > 0.03 else None
-    shown = [f"{x:.{digits}f}" if digits else number(x) for x in (estimate, lower, upper)]
-    return "{} ({}–{})".format(*shown)
