@@ -10,7 +10,7 @@ import tempfile
 import time
 from pathlib import Path
 
-_ABSENT, _ENOUGH_SECONDS = 3, 2
+_ABSENT, _ENOUGH_SECONDS, _TOO_SLOW_SECONDS = 3, 2, 120
 _ROOT = Path(__file__).parents[1]
 
 
@@ -68,9 +68,9 @@ def _time_here(name, path, repeats):
     from benchmarks import contestants
 
     data, seconds = pd.read_pickle(path), []
-    # The first run pays for imports, and is reported apart. A slow one is not repeated for that.
+    # The first run pays for imports and compiling, so only a very slow one is not repeated.
     while len(seconds) < int(repeats) and (
-        sum(seconds[1:]) < _ENOUGH_SECONDS and sum(seconds) < 12
+        sum(seconds[1:]) < _ENOUGH_SECONDS and sum(seconds) < _TOO_SLOW_SECONDS
     ):
         start = time.perf_counter()
         try:

@@ -29,7 +29,7 @@ peers <- list(
 )
 
 seconds <- c()
-while (length(seconds) < as.integer(arguments[4]) && sum(seconds) < 4) {
+while (length(seconds) < as.integer(arguments[4]) && sum(seconds[-1]) < 2 && sum(seconds) < 120) {
   seconds <- c(seconds, system.time(result <- peers[[arguments[1]]]())[["elapsed"]])
 }
 peak <- as.numeric(gsub("\\D", "", grep("VmHWM", readLines("/proc/self/status"), value = TRUE)))
