@@ -1,7 +1,9 @@
 """A concave likelihood as a sum over blocks of sets or rows that are evaluated together."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -66,10 +68,11 @@ class BlockLikelihood(ConcaveLikelihood):
     def penalised(self, theta: Array) -> Evaluation:
         value, gradient, states = self._total(theta)
         information = self._information(states)
-        if not (np.isfinite(value) and information.positive_definite):
+        if not (math.isfinite(value) and information.positive_definite):
             return impossible(theta, information)
+        half = information.covariance / 2
         for block, state in zip(self.blocks, states, strict=True):
-            gradient += block.information_slope(state, information.covariance) / 2
+            gradient += block.information_slope(state, half)
         return Evaluation(value + information.log_determinant() / 2, gradient, lambda: information)
 
     def pointwise(self, theta: Array) -> Array:
@@ -101,11 +104,11 @@ def chunks(count: int, cells_each: int) -> list[slice]:
 
 def weighted_square(x: Array, weights: Array) -> Array:
     """The sum of weight * x x' over observations, for weights that are not negative."""
-    total = np.zeros((len(x), len(x)))
-    for part in chunks(x.shape[1], len(x)):
-        scaled = x[:, part] * np.sqrt(weights[part])
-        total += scaled @ scaled.T
-    return total
+    if x.size > BLOCK_CELLS and x.shape[1] > 1:
+        parts = chunks(x.shape[1], len(x))
+        return reduce(np.add, (weighted_square(x[:, part], weights[part]) for part in parts))
+    scaled = x * np.sqrt(weights)
+    return scaled @ scaled.T
 
 
 def quadratic_form(x: Array, matrix: Array) -> Array:

@@ -67,7 +67,8 @@ class Information:
     def log_determinant(self) -> float:
         if self._cholesky is None:
             return -np.inf
-        return float(2 * np.log(self._cholesky.diagonal()).sum() + np.log(self.tail).sum())
+        tail = np.log(self.tail).sum() if self.tail.size else 0.0
+        return float(2 * np.log(self._cholesky.diagonal()).sum() + tail)
 
     def dot(self, vector: Array) -> Array:
         if not self.tail.size:

@@ -1,6 +1,6 @@
 """The conditional likelihood of sets of about one size, padded to the same width."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,11 +12,14 @@ from bayesepi.likelihoods.predictor import LinearPredictor
 from bayesepi.likelihoods.subsets import SubsetSum
 
 
-class _Choice(NamedTuple):
+@dataclass(slots=True)
+class _Choice:
     odds: Array
     own_odds: Array | float
     total: Array
     weight: Array
+    #: Each set's expected difference from its case, once it has been asked for.
+    mean: Array | None = None
 
 
 class OneCaseBlock(Block):
@@ -63,7 +66,9 @@ class OneCaseBlock(Block):
         return -self._flat[:, largest(direction @ self._flat)].T
 
     def _mean(self, state: _Choice) -> Array:
-        return np.einsum("pjs,js->ps", self._differences, state.odds) / state.total
+        if state.mean is None:
+            state.mean = np.einsum("pjs,js->ps", self._differences, state.odds) / state.total
+        return state.mean
 
 
 class ManyCaseBlock(Block):
