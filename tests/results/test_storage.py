@@ -38,6 +38,7 @@ def test_fits_saved_by_a_release_still_open_whole(path, tmp_path):
 
 def test_there_are_saved_fits_to_open():
     assert len(list(SAVED.glob("format-1-*.nc"))) == 14
+    assert len(list(SAVED.glob("format-2-*.nc"))) == 6
 
 
 def test_a_file_holds_no_id_and_opens_in_xarray(fit, tmp_path):
