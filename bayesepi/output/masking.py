@@ -6,6 +6,7 @@ what was computed from a small count is left out.
 
 import numbers
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from bayesepi.tables.display import NotedFrame, errors_of, noted, notes_of
 
 #: The labels of the rows of a baseline table that count everyone, and those without a value.
 EVERYONE, MISSING = "N", "Missing"
+_WITHHELD = "…"
 _COUNT_AND_PERCENT = re.compile(r"\s*(\d[\d,]*)\s*\(\s*(\d+(?:\.(\d+))?)\s*(%?)\)\s*")
 _NOT_COUNTS = re.compile(r"df|age|dose|time|day|month|level|window|lag|rank|ess|(.*[_ ])?(year|id)")
 _ESTIMATES = re.compile(r"estimate|ratio|coef|se|p_value|smd|prob_.*|(.*_)?(lower|upper)")
@@ -51,6 +53,8 @@ def masked(table: pd.DataFrame, below: int | None) -> pd.DataFrame:
         cells[row, place] = _masked_cell(cells[row, place], counts[row, place], below)
     if len(table) and _labels(table, 0)[0] == EVERYONE:
         _hide_within_groups(table, cells, counts, below)
+    withheld = _given_away(table, counts, below)
+    cells[withheld] = _WITHHELD
     for place, name in enumerate(names):
         if table.dtypes.iloc[place].kind in "fiu" and small.any():
             cells[_revealing(name, small.any(axis=1)), place] = np.nan
@@ -65,6 +69,8 @@ def masked(table: pd.DataFrame, below: int | None) -> pd.DataFrame:
     notes = [masked_sentence(note, below) for note in notes_of(table)]
     if not np.isnan(counts).all():
         notes.append(rule(below))
+        if withheld.any():
+            notes.append(f"Counts shown as {_WITHHELD} are withheld, to protect small ones.")
         if any(map(_RATE.fullmatch, names)) or any(
             _COUNT_AND_PERCENT.fullmatch(str(cell)) for cell in cells.flat
         ):
@@ -150,6 +156,46 @@ def _hide_within_groups(table: pd.DataFrame, cells: Array, counts: Array, below:
         others = known - counts[rows & ~missing]
         if few(counts[rows & ~missing]).any() or few(others).any() or few(known).any():
             cells[np.ix_(rows, differences)] = np.nan
+
+
+def _given_away(table: pd.DataFrame, counts: Array, below: int) -> Array:
+    """The parts of each total that, even rounded, leaves its small counts one possible value."""
+    found = np.zeros(counts.shape, dtype=bool)
+    if below == 2:  # "<2" has one possible value as it is.
+        return found
+    for parts in _parts_of_totals(table, np.nan_to_num(counts), (counts > 0) & (counts < below)):
+        values = counts.flat[parts]
+        least, most = np.sum([_range_shown(value, below) for value in values], axis=0)
+        total_least, total_most = _range_shown(values.sum(), below)
+        if values.min() < below and (least == total_most or most == total_least):
+            found.flat[parts] = True
+    return found
+
+
+def _range_shown(count: float, below: int) -> tuple[int, int]:
+    """The least and the greatest count that would look the same as this one, which is not 0."""
+    if count < below:
+        return 1, below - 1
+    rounded = _rounded(count, below)
+    return max(rounded - below // 2, below), rounded + (below - 1) // 2
+
+
+def _parts_of_totals(table: pd.DataFrame, counts: Array, small: Array) -> Iterator[Array]:
+    """The flat places of counts whose sum a reader sees, in lines that hold a small count."""
+    places, labels = np.arange(counts.size).reshape(counts.shape), _labels(table, 0)
+    lines = list(places[small.any(axis=1)])
+    for column in places.T[small.any(axis=0)]:
+        if labels[0] == EVERYONE:
+            names = dict.fromkeys(labels[1:])
+            lines += [column[(labels == EVERYONE) | (labels == name)] for name in names]
+        elif "crude" in table.columns:  # The totals of an effect table stand in Table 1.
+            yield column[counts.flat[column] > 0]
+        else:
+            lines.append(column)
+    for line in lines:
+        values = counts.flat[line]
+        if 0 < values.sum() == 2 * values.max():
+            yield line[(values > 0) & (np.arange(len(line)) != values.argmax())]
 
 
 def _revealing(name: str, rows: Array) -> Array:

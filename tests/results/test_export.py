@@ -1,5 +1,6 @@
 """Tables for a manuscript: Table 1, the five formats, and masking."""
 
+import itertools
 import re
 
 import docx
@@ -202,6 +203,41 @@ def test_table_1_looks_the_same_whichever_small_count_it_hides(fives, flag):
     assert shown(1) == shown(2)
     assert shown(3) == shown(4)
     assert {row[-1] for row in shown(1)} == {""}
+
+
+@pytest.mark.parametrize("below", [3, 5])
+@pytest.mark.parametrize("layout", ["table 1", "column", "row"])
+def test_no_total_gives_a_small_count_away(layout, below):
+    """Tables that look alike must differ in each small count that they show."""
+
+    def shown(parts):
+        levels = ["a", "b", "c"]
+        if layout == "table 1":
+            index = pd.MultiIndex.from_tuples([("N", ""), *(("dose", level) for level in levels)])
+            return tuple(masked(pd.DataFrame({"cases": [sum(parts), *parts]}, index), below).cases)
+        table = pd.DataFrame({"cases": [sum(parts), *parts]}, ["all", *levels])
+        return tuple(masked(table.T if layout == "row" else table, below).to_numpy().ravel())
+
+    alike = {}
+    for parts in itertools.product(range(below), range(below), range(below + below // 2 + 1)):
+        alike.setdefault(shown(parts), []).append(parts)
+    assert any("…" in cells for cells in alike)
+    assert sum(len(alike[cells]) for cells in alike if "…" in cells) < 10
+    for cells, tables in alike.items():
+        # Only for these have all the tables that look the same been listed.
+        if cells[3] in ("0", f"<{below}", f"{below}"):
+            for place in np.flatnonzero(np.array(cells[1:]) == f"<{below}"):
+                assert len({parts[place] for parts in tables}) > 1, cells
+
+
+def test_the_total_in_table_1_does_not_give_the_effect_table_away():
+    def cases(women):
+        sex = ["F"] * women + ["M"] * 4 + ["F", "M"] * 20
+        data = pd.DataFrame({"case": [1] * (women + 4) + [0] * 40, "sex": sex})
+        return masked(be.Logistic("case ~ sex", data).fit_mle().effect_table(), 5).cases.tolist()
+
+    assert cases(4) == ["…", "…"]
+    assert cases(3) == ["<5", "<5"]
 
 
 def test_a_small_group_is_not_described():

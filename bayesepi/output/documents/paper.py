@@ -35,7 +35,7 @@ _HEADERS = {
 _COVERAGE = re.compile(
     r"Limits \(([\d.]+%)\)|([\d.]+%) (?:equal-tailed|credible|confidence|limits|intervals)"
 )
-_NUMERIC = re.compile(r"[<>]?-?[\d∞].*|")
+_NUMERIC = re.compile(r"[<>]?-?[\d∞].*|…|")
 
 
 class _Column(NamedTuple):
