@@ -18,7 +18,6 @@ from bayesepi.progress import progress_bar
 _SETTINGS = {
     "memory_limit": "800MB",
     "preserve_insertion_order": False,
-    "max_expression_depth": 100_000,  # A register may be a union of thousands of files.
     # Register data live on machines with no network, and must never cause a download.
     "autoinstall_known_extensions": False,
     "autoload_known_extensions": False,
@@ -90,6 +89,8 @@ def open_database(role: str) -> Iterator[Database]:
     with tempfile.TemporaryDirectory(prefix="bayesepi-") as folder:
         settings: dict[str, Any] = {**_SETTINGS, "temp_directory": str(Path(folder) / "spill")}
         with duckdb.connect(config=settings) as connection, ThreadPoolExecutor(1) as worker:
+            # A register may be a union of thousands of files. DuckDB 1.4 refuses this in `config`.
+            connection.execute("SET max_expression_depth = 100000")
             # DuckDB keeps track of its progress, and we do the showing. In a notebook without
             # ipywidgets it refuses, and our bar then shows only that work is going on.
             with suppress(duckdb.InvalidInputException):
