@@ -130,15 +130,30 @@ def formatted(frame: pd.DataFrame, every_row: bool) -> pd.DataFrame:
     if len(flat) > _MOST_ROWS and not every_row:
         head, tail = formatted(frame[:20], True), formatted(frame[-20:], True)
         return pd.concat([head, head[:1].map(lambda _: "..."), tail])
-    errors = errors_of(frame)
+    errors, labels = errors_of(frame), flat.columns[: flat.shape[1] - frame.shape[1]]
     return pd.DataFrame(
-        {name: [_cell(str(name), v, errors) for v in flat[name].astype(object)] for name in flat}
+        {
+            name: [
+                _label(value) if name in labels else _cell(str(name), value, errors)
+                for value in flat[name].astype(object)
+            ]
+            for name in flat
+        }
     )
 
 
 def flattened(frame: pd.DataFrame) -> pd.DataFrame:
     """A plain DataFrame, with a named index moved into the first columns."""
     return pd.DataFrame(frame).reset_index(drop=not any(frame.index.names))
+
+
+def _label(value: Any) -> str:
+    """A year or a dose that names a row is no estimate, so it keeps its digits."""
+    if pd.isna(value):
+        return ""
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:.0f}" if value.is_integer() else f"{value:.6g}"
 
 
 def _cell(column: str, value: Any, errors: Mapping[float, float]) -> str:

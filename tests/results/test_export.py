@@ -279,3 +279,9 @@ def test_masked_rates_are_those_of_the_rounded_events():
 
     pd.testing.assert_frame_equal(rates(22), rates(20))
     assert rates(3).isna().all(axis=None)
+
+
+def test_a_year_that_names_a_row_is_printed_as_it_was_given():
+    result = be.Logistic("case ~ year", DATA.assign(year=2000 + DATA.index % 20)).fit_mle()
+    lines = repr(result.ratio({"year": [2005, 2010.5]}, {"year": 2000})).splitlines()
+    assert [line.split()[0] for line in lines[1:3]] == ["2005", "2010.5"]
