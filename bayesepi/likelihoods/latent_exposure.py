@@ -39,7 +39,7 @@ class LatentExposureLikelihood(JointLikelihood):
         self._is_case = select(y[user], example)
         self.sign = np.where(self._is_case, -1.0, 1.0)
         # The log odds, if unexposed, of the outcome that each user did not have.
-        self.user_predictor = users.take(example).signed(self.sign)
+        self.user_predictor = users.take(example).times(self.sign)
         self.cell = select(self.cells.of_row, example)
         self.counts = np.bincount(self._pattern).astype(float)
         self.work = self.others.work + self.user_predictor.work + 2 * self._waiting.work

@@ -71,7 +71,7 @@ class LogisticLikelihood(BlockLikelihood):
         totals = np.bincount(pattern, self._frequency).astype(float)
         sign = np.where(select(y, example), -1.0, 1.0)
         blocks = [
-            LogisticBlock(predictor.take(example[part]).signed(sign[part]), totals[part])
+            LogisticBlock(predictor.take(example[part]).times(sign[part]), totals[part])
             for part in chunks(len(sign), predictor.terms)
         ]
         super().__init__(predictor, blocks, pattern)

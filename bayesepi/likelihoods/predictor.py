@@ -121,13 +121,13 @@ class LinearPredictor:
             groups = groups.take(rows.ravel()).minus(groups.take(references))
         return LinearPredictor(x.reshape(len(x), rows.size), offset, groups)
 
-    def signed(self, signs: Array) -> "LinearPredictor":
-        """Each row times its sign. It overwrites `x`, so call it only on a fresh copy."""
+    def times(self, factor: Array) -> "LinearPredictor":
+        """Each row multiplied by its own factor."""
         groups = self.groups
         return LinearPredictor(
-            np.multiply(self.x, signs, out=self.x),
-            None if self.offset is None else self.offset * signs,
-            None if groups is None else replace(groups, loading=groups.loading * signs),
+            self.x * factor,
+            None if self.offset is None else self.offset * factor,
+            None if groups is None else replace(groups, loading=groups.loading * factor),
         )
 
 

@@ -100,7 +100,7 @@ def _one_case_blocks(
         if mirrored[part].any():
             # Choosing the one control is choosing one case with every sign reversed.
             sign = np.where(mirrored[part], -1.0, 1.0)
-            differences = differences.signed(np.tile(sign, len(present)))
+            differences = differences.times(np.tile(sign, len(present)))
         if len(present) == 1:
             blocks.append(LogisticBlock(differences, counts[part]))
         else:
