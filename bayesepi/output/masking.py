@@ -19,7 +19,7 @@ from bayesepi.tables.display import NotedFrame, errors_of, noted, notes_of
 
 #: The labels of the rows of a baseline table that count everyone, and those without a value.
 EVERYONE, MISSING = "N", "Missing"
-_WITHHELD = "…"
+WITHHELD = "…"
 _COUNT_AND_PERCENT = re.compile(r"\s*(\d[\d,]*)\s*\(\s*(\d+(?:\.(\d+))?)\s*(%?)\)\s*")
 _NOT_COUNTS = re.compile(r"df|age|dose|time|day|month|level|window|lag|rank|ess|(.*[_ ])?(year|id)")
 _ESTIMATES = re.compile(r"estimate|ratio|coef|se|p_value|smd|prob_.*|(.*_)?(lower|upper)")
@@ -54,7 +54,7 @@ def masked(table: pd.DataFrame, below: int | None) -> pd.DataFrame:
     if len(table) and _labels(table, 0)[0] == EVERYONE:
         _hide_within_groups(table, cells, counts, below)
     withheld = _given_away(table, counts, below)
-    cells[withheld] = _WITHHELD
+    cells[withheld] = WITHHELD
     for place, name in enumerate(names):
         if table.dtypes.iloc[place].kind in "fiu" and small.any():
             cells[_revealing(name, small.any(axis=1)), place] = np.nan
@@ -70,7 +70,7 @@ def masked(table: pd.DataFrame, below: int | None) -> pd.DataFrame:
     if not np.isnan(counts).all():
         notes.append(rule(below))
         if withheld.any():
-            notes.append(f"Counts shown as {_WITHHELD} are withheld, to protect small ones.")
+            notes.append(f"Counts shown as {WITHHELD} are withheld, to protect small ones.")
         if any(map(_RATE.fullmatch, names)) or any(
             _COUNT_AND_PERCENT.fullmatch(str(cell)) for cell in cells.flat
         ):

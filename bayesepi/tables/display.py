@@ -10,6 +10,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayesepi.tables.categories import plain
+
 _WIDTH = 100
 _MOST_ROWS = 600
 _NEEDS_DECIMALS = {"r_hat": 3}
@@ -130,11 +132,11 @@ def formatted(frame: pd.DataFrame, every_row: bool) -> pd.DataFrame:
     if len(flat) > _MOST_ROWS and not every_row:
         head, tail = formatted(frame[:20], True), formatted(frame[-20:], True)
         return pd.concat([head, head[:1].map(lambda _: "..."), tail])
-    errors, labels = errors_of(frame), flat.columns[: flat.shape[1] - frame.shape[1]]
+    errors, labels = errors_of(frame), flat.columns[: _label_count(frame)]
     return pd.DataFrame(
         {
             name: [
-                _label(value) if name in labels else _cell(str(name), value, errors)
+                label_text(value) if name in labels else _cell(str(name), value, errors)
                 for value in flat[name].astype(object)
             ]
             for name in flat
@@ -147,13 +149,17 @@ def flattened(frame: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(frame).reset_index(drop=not any(frame.index.names))
 
 
-def _label(value: Any) -> str:
+def _label_count(frame: pd.DataFrame) -> int:
+    return frame.index.nlevels if any(frame.index.names) else 0
+
+
+def label_text(value: Any) -> str:
     """A year or a dose that names a row is no estimate, so it keeps its digits."""
-    if pd.isna(value):
+    if pd.api.types.is_scalar(value) and pd.isna(value):
         return ""
-    if not isinstance(value, float):
-        return str(value)
-    return f"{value:.0f}" if value.is_integer() else f"{value:.6g}"
+    if isinstance(value, numbers.Real) and not float(value).is_integer():
+        return f"{value:.6g}"
+    return str(plain(value))
 
 
 def _cell(column: str, value: Any, errors: Mapping[float, float]) -> str:
@@ -201,8 +207,7 @@ def _text_table(frame: pd.DataFrame, every_row: bool) -> list[str]:
 
 
 def _text_columns(frame: pd.DataFrame) -> list[bool]:
-    labels = frame.index.nlevels if any(frame.index.names) else 0
-    return [True] * labels + [dtype.kind not in "fiu" for dtype in frame.dtypes]
+    return [True] * _label_count(frame) + [dtype.kind not in "fiu" for dtype in frame.dtypes]
 
 
 def html_sentence(text: str) -> str:

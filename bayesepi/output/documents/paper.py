@@ -1,10 +1,9 @@
 """From a DataFrame to the table that a paper would print."""
 
-import numbers
 import re
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,9 +11,8 @@ import pandas as pd
 from bayesepi.arrays import Array
 from bayesepi.output.documents import digits
 from bayesepi.output.documents.parts import PaperTable, clean, unquoted
-from bayesepi.output.masking import masked
-from bayesepi.tables.categories import plain
-from bayesepi.tables.display import NotedFrame, errors_of, noted, notes_of, probability
+from bayesepi.output.masking import WITHHELD, masked
+from bayesepi.tables.display import NotedFrame, errors_of, label_text, noted, notes_of, probability
 
 _CENTRES = ("estimate", "median", "ratio")
 _DIAGNOSTICS = ["r_hat", "ess", "coef", "se"]
@@ -35,7 +33,7 @@ _HEADERS = {
 _COVERAGE = re.compile(
     r"Limits \(([\d.]+%)\)|([\d.]+%) (?:equal-tailed|credible|confidence|limits|intervals)"
 )
-_NUMERIC = re.compile(r"[<>]?-?[\d∞].*|…|")
+_NUMERIC = re.compile(rf"[<>]?-?[\d∞].*|{WITHHELD}|")
 
 
 class _Column(NamedTuple):
@@ -69,14 +67,17 @@ def _label_columns(frame: pd.DataFrame, header: Callable[[str], str]) -> Iterato
     for level, name in enumerate(index.names):
         starts = [row[: level + 1] for row in rows]
         cells = [
-            "" if level + 1 < index.nlevels and start == above else _text(start[-1])
+            "" if level + 1 < index.nlevels and start == above else label_text(start[-1])
             for start, above in zip(starts, [None, *starts], strict=False)
         ]
         yield _Column("" if name is None else header(str(name)), cells, True)
 
 
 def _value_columns(frame: pd.DataFrame, header: Callable[[str], str]) -> Iterator[_Column]:
-    names = [" ".join(map(_text, n)) if isinstance(n, tuple) else _text(n) for n in frame.columns]
+    names = [
+        " ".join(map(label_text, n)) if isinstance(n, tuple) else label_text(n)
+        for n in frame.columns
+    ]
     series = [frame.iloc[:, place] for place in range(len(names))]
     joined = dict(_intervals(names, [_as_floats(each) is not None for each in series]))
     limits = {place for _, *pair in joined.values() for place in pair}
@@ -123,7 +124,7 @@ def _as_floats(values: pd.Series) -> Array | None:
 def _cells(name: str, values: pd.Series) -> list[str]:
     floats = _as_floats(values)
     if floats is None:
-        return [_text(value) for value in values]
+        return [label_text(value) for value in values]
     is_probability = re.fullmatch(r"prob_.*|p([-_ .]?val(ue)?)?", name.casefold())
     if is_probability and not ((floats < 0) | (floats > 1)).any():
         return [probability(value) for value in floats]
@@ -133,14 +134,6 @@ def _cells(name: str, values: pd.Series) -> list[str]:
     if values.dtype.kind in "iu":
         return ["" if pd.isna(v) else format(v, "d" if is_label else ",d") for v in values]
     return digits.column(floats, comma=not is_label)
-
-
-def _text(value: Any) -> str:
-    if pd.api.types.is_scalar(value) and pd.isna(value):
-        return ""
-    if isinstance(value, numbers.Real) and not float(value).is_integer():
-        return f"{value:.6g}"
-    return str(plain(value))
 
 
 def _header(name: str, frame: pd.DataFrame) -> str:
