@@ -46,7 +46,7 @@ def quick_values(likelihood: Likelihood, thetas: Array) -> Values | None:
     """The total at each row of thetas, made ready for as many and as far out as these."""
     large = likelihood.work * len(thetas) > _SMALL
     if not isinstance(likelihood, BlockLikelihood):
-        kernel = compiled_likelihood(likelihood) if large else None
+        kernel = compiled_likelihood(likelihood)
         return (
             None if kernel is None else partial(_each, lambda theta: kernel.evaluate(theta).value)
         )

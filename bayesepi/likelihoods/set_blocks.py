@@ -305,13 +305,15 @@ class OffsetSets:
         self.predictor = predictor.take(kept.members)
         self.cell = cell[kept.members]
         self._is_case = y[kept.members] & kept.present
-        self._padding = np.where(kept.present, 0, -np.inf)
+        self.padding = np.where(kept.present, 0, -np.inf)
         many = layout.cases[kept.sets].max() > 1
         self._frequency_count = layout.frequency_count(kept.sets) if many else None
+        #: A kernel takes one case in each set, and keeps its members on the stack.
+        self.suits_kernel = not many and len(self.cell) <= 200
 
     def evaluate(self, theta: Array, offset: Array) -> tuple[Array, Array]:
         """Each distinct set's log-likelihood, and its slope in each member's predictor."""
-        eta = self.predictor(theta).reshape(self.cell.shape) + offset[self.cell] + self._padding
+        eta = self.predictor(theta).reshape(self.cell.shape) + offset[self.cell] + self.padding
         if self._frequency_count is not None:
             sums = SubsetSum(eta, self._is_case, self._frequency_count)
             return sums.values, sums.residuals()

@@ -1,13 +1,19 @@
 """The files that `--out` writes, and the list of them for whoever approves an export."""
 
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
+from bayesepi.analysis.against_mle import compare_with_mle
+from bayesepi.analysis.idata import power_scaling
+from bayesepi.analysis.predictive import predictive_check
+from bayesepi.analysis.sensitivity import prior_sensitivity, tipping_point
+from bayesepi.core.posterior_estimates import PosteriorEstimates
 from bayesepi.errors import DataError, ModelError, count_of, listing, warn
 from bayesepi.io.writing import as_path, require_writable, write_files
 from bayesepi.output.documents import rendered
@@ -29,13 +35,16 @@ from bayesepi.tables.kinds import is_about_people
 from bayesepi.version import __version__
 
 APPROVAL, PAPER = "for-approval.txt", "paper.docx"
-# Each is the name of a method of Fit.
-_ANALYSES = {
-    "prior_sensitivity": "Estimates under other priors",
-    "tipping_point": "The prior that would change the conclusion",
-    "power_scaling": "How far the estimates rest on the prior",
-    "compare_with_mle": "Estimates by two methods",
-    "predictive_check": "Observed and predicted counts",
+# Each has the name of a method of Fit. Like the report, they leave out what is costly.
+_ANALYSES: dict[str, tuple[Callable[[PosteriorEstimates], pd.DataFrame], str]] = {
+    "prior_sensitivity": (partial(prior_sensitivity, asked=False), "Estimates under other priors"),
+    "tipping_point": (
+        partial(tipping_point, asked=False),
+        "The prior that would change the conclusion",
+    ),
+    "power_scaling": (power_scaling, "How far the estimates rest on the prior"),
+    "compare_with_mle": (partial(compare_with_mle, prob=0.95), "Estimates by two methods"),
+    "predictive_check": (predictive_check, "Observed and predicted counts"),
 }
 _OF_EACH_RESULT = {
     "summary": "The model's estimates",
@@ -114,11 +123,12 @@ def _files(run: Run, folder: Path) -> Iterator[tuple[str, _File]]:
         if isinstance(result, Fit):
             holds = "The saved fit: draws of the coefficients, likelihood curves and the tables"
             yield f"{_place(run.spec, analysis)}fit.nc", _File(saved_bytes(result, below), holds)
-    for name, holds in _ANALYSES.items() if isinstance(main, Fit) else ():
+    for name, (analyse, holds) in _ANALYSES.items() if isinstance(main, Fit) else ():
         with suppress(ModelError):  # The report gives the reason.
-            yield f"{name}.csv", _csv(getattr(main, name)(), holds, main, below)
+            yield f"{name}.csv", _csv(analyse(estimates_of(main)), holds, main, below)
     if run.panel is not None:
-        yield "prior_sensitivity.csv", _csv(run.panel, _ANALYSES["prior_sensitivity"], main, below)
+        holds = _ANALYSES["prior_sensitivity"][1]
+        yield "prior_sensitivity.csv", _csv(run.panel, holds, main, below)
     for request, content in run.shown:
         if isinstance(content, pd.DataFrame):
             source = run.results.get(request.variant, main)

@@ -12,7 +12,10 @@ from bayesepi.accelerate.kernels import functions, native
 from bayesepi.accelerate.kernels.lanes import LANES, load, store
 from bayesepi.accelerate.set_batches import Choices, SetValues, single_precision_error
 from bayesepi.designs.durations.likelihood import Window
-from bayesepi.designs.latent_exposure.likelihood import LatentExposureLikelihood
+from bayesepi.designs.latent_exposure.likelihood import (
+    LatentExposureLikelihood,
+    MatchedLatentExposureLikelihood,
+)
 from bayesepi.inference import evaluation
 from bayesepi.likelihoods.cox import cox_likelihood
 from bayesepi.likelihoods.derived import AdjustedLikelihood
@@ -58,13 +61,27 @@ def adjusted(rng):
     return AdjustedLikelihood(inner, rng.normal(size=inner.terms), plain, np.eye(inner.terms))
 
 
-def joint(rng, distribution="lognormal"):
+def waits(rng, distribution):
     user = rng.random(150) < rng.choice([0.4, 0.95])
     times = rng.integers(0, 365, user.sum()) * 1.0
     designs = [predictor(rng, user.sum(), True).x[: rng.integers(1, 4)] for _ in range(3)]
-    window = Window(365.0, distribution, truncate=bool(rng.integers(2)))
+    return Window(365.0, distribution, truncate=bool(rng.integers(2))), user, times, designs
+
+
+def joint(rng, distribution="lognormal"):
+    window, *users = waits(rng, distribution)
     y = rng.random(150) < 0.3
-    return LatentExposureLikelihood(window, predictor(rng, 150, True), y, user, times, designs)
+    return LatentExposureLikelihood(window, predictor(rng, 150, True), y, *users)
+
+
+def matched_joint(rng, cases=1):
+    """Of mixed sizes. Some sets have no case, some no control, and the model may have no term."""
+    window, *users = waits(rng, "lognormal")
+    number = np.unique(np.sort(rng.integers(45, size=150)), return_inverse=True)[1]
+    y = (np.arange(150) - np.searchsorted(number, number) < cases) & (number % 9 > 0)
+    x = predictor(rng, 150)
+    x = x if rng.random() < 0.8 else LinearPredictor(x.x[:0], x.offset)
+    return MatchedLatentExposureLikelihood(window, x, y, *users, number)
 
 
 def cox(rng, ties=None, flags=0):
@@ -119,7 +136,7 @@ def test_the_elementary_functions_are_right_to_the_last_bits():
     assert_allclose(mills[finite], expected[finite], rtol=2e-14)
 
 
-@pytest.mark.parametrize("make", [sets, logistic, adjusted, joint, cox, wide_cox])
+@pytest.mark.parametrize("make", [sets, logistic, adjusted, joint, matched_joint, cox, wide_cox])
 @often
 @given(seed=SEEDS, size=SIZES)
 def test_a_kernel_gives_numpys_value_and_gradient(make, seed, size):
@@ -134,7 +151,7 @@ def test_a_kernel_gives_numpys_value_and_gradient(make, seed, size):
         assert_allclose(ours.gradient, reference.gradient, atol=1e-9 * scale)
 
 
-@pytest.mark.parametrize("make", [sets, logistic, joint, cox, wide_cox])
+@pytest.mark.parametrize("make", [sets, logistic, joint, matched_joint, cox, wide_cox])
 def test_a_kernel_asks_numpy_only_at_extremes(make, monkeypatch):
     likelihood, asked = make(np.random.default_rng(3)), []
     kernel, evaluate = compiled.compiled_likelihood(likelihood, always=True), likelihood.evaluate
@@ -150,7 +167,7 @@ def test_a_model_without_a_kernel_is_left_to_numpy():
     groups = Groups(rng.integers(3, size=(1, 50)), np.ones((1, 50)), 3)
     x = LinearPredictor(rng.normal(size=(2, 50)), groups=groups)
     grouped = LogisticLikelihood(x, rng.random(50) < 0.5)
-    for likelihood in (grouped, many_cases(rng), joint(rng, "weibull")):
+    for likelihood in (grouped, many_cases(rng), joint(rng, "weibull"), matched_joint(rng, 2)):
         assert compiled.compiled_likelihood(likelihood, always=True) is None
     assert compiled.compiled_likelihood(sets(rng)) is None
 

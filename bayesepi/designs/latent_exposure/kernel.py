@@ -1,4 +1,8 @@
-"""The value and gradient of the users in the unmatched joint model, with log-normal gaps."""
+"""The value and gradient of the joint model with log-normal gaps, matched or not.
+
+There are four predictors: the outcome's, and those of the share continuing, mu and log sigma. A
+kernel's table has a row for each of their terms that it needs, and then a few rows of its own.
+"""
 
 from typing import Any
 
@@ -17,92 +21,208 @@ from bayesepi.accelerate.kernels.lanes import (
     total,
 )
 from bayesepi.accelerate.kernels.native import Plan, after, compiled, floats, inline, scratch
+from bayesepi.arrays import Array
 
 # The kernel multiplies plain probabilities. Where one is smaller than this, it gives up.
 _SMALLEST = 1e-100
 # It also does beyond this sigma, where the slope of the area is a difference of huge numbers.
 _WIDEST = 100.0
+# The places in a plan. Each predictor's terms lie between two of the five ends.
+_GROUPS, _MEMBERS, _TABLE, _TRUNCATE, _LOG_WINDOW, _ENDS = range(6)
 
 
-def pieces(likelihood: Any) -> list[Piece]:
-    """The users and then the others of a `LatentExposureLikelihood`.
-
-    The table has a row for each parameter, of which the first is the sign of the exposure's
-    effect, and then the log of the waiting time, the offset and the count.
-    """
-    cells, cell, predictor = likelihood.cells, likelihood.cell, likelihood.user_predictor
-    designs = [predictor.x, *(design[:, cell] for design in cells.designs)]
+def unmatched_pieces(likelihood: Any) -> list[Piece]:
+    """The users and then the others of a `LatentExposureLikelihood`."""
+    cell, predictor = likelihood.cell, likelihood.user_predictor
     offset = np.zeros(len(cell)) if predictor.offset is None else predictor.offset
-    table = np.vstack([likelihood.sign, *designs, cells.log_time[cell], offset, likelihood.counts])
-    # Copies of the last row, counted zero times, fill the last group.
-    table = np.pad(table, ((0, 0), (0, -len(cell) % LANES)), mode="edge")
-    table[-1, len(cell) :] = 0
-    groups, window = in_lanes(table), likelihood.window
-    ends = (1 + np.cumsum([len(design) for design in designs])).tolist()
-    plan = Plan(len(groups), groups, window.truncate, np.array([window.log_length]), *ends)
-    return [Piece(compiled(_add_users).address, plan), *set_pieces(likelihood.others, start=1)]
+    own = [likelihood.cells.log_time[cell], likelihood.sign, offset, likelihood.counts]
+    table = np.vstack([predictor.x, *_of_gaps(likelihood, cell), *own])
+    return [_piece(_add_users, likelihood, table[None]), *set_pieces(likelihood.others, start=1)]
+
+
+def matched_pieces(likelihood: Any) -> list[Piece]:
+    """The users' waiting times and then the sets of a `MatchedLatentExposureLikelihood`."""
+    is_case, cell = np.nonzero(likelihood.counts)
+    own = [likelihood.cells.log_time[cell], is_case, likelihood.counts[is_case, cell]]
+    pieces = [_piece(_add_waits, likelihood, np.vstack([*_of_gaps(likelihood, cell), *own])[None])]
+    for block in likelihood.blocks:
+        shape, predictor = block.cell.shape, block.predictor
+        x, user = predictor.x.reshape(-1, *shape), block.cell < likelihood.cells.size
+        offset = np.zeros(shape) if predictor.offset is None else predictor.offset.reshape(shape)
+        own = [offset - offset[0] + block.padding, user, np.broadcast_to(block.counts, shape)]
+        table = np.concatenate([x - x[:, :1], *_of_gaps(likelihood, block.cell * user), own])
+        pieces.append(_piece(_add_sets, likelihood, table.swapaxes(0, 1)))
+    return pieces
+
+
+def _of_gaps(likelihood: Any, cell: Array) -> list[Array]:
+    return [design[:, cell] for design in likelihood.cells.designs]
+
+
+def _piece(kernel: Any, likelihood: Any, table: Array) -> Piece:
+    """`table` is members by rows by sets or users. Its last row counts them."""
+    size, window = table.shape[2], likelihood.window
+    # Copies of the last one, counted zero times, fill the last group.
+    table = np.pad(table, ((0, 0), (0, 0), (0, -size % LANES)), mode="edge")
+    table[:, -1, size:] = 0
+    groups, first = in_lanes(table), likelihood.duration.start
+    ends = [1, first, *(first + likelihood.cells.ends).tolist()]
+    settings = window.truncate, np.array([window.log_length])
+    return Piece(compiled(kernel).address, Plan(len(groups), len(table), groups, *settings, *ends))
 
 
 def _add_users(theta: Any, gradient: Any, plan: Any) -> float:
-    log_window, ends, terms = floats(plan[3])[0], after(plan, 4), plan[7]
-    slopes, predictors, value = scratch(terms * LANES), scratch(4 * LANES), spread(0.0)
+    terms, value = plan[_ENDS + 4], spread(0.0)
+    slopes, predictors = _cleared(scratch(terms * LANES), terms), scratch(4 * LANES)
+    for group in range(plan[_GROUPS]):
+        x = _rows(plan, 0, 4, group)
+        _predict(theta, x, plan, 0, predictors)
+        sign, count = load(x, terms + 1), load(x, terms + 3)
+        # These are the odds of the outcome that the user did not have.
+        eta = load(predictors, 0) + load(x, terms + 2)
+        odds_with, odds_without = exp(eta + sign * theta[0]), exp(eta)
+        seen_with, seen_without = 1.0 / (1.0 + odds_with), 1.0 / (1.0 + odds_without)
+        gaps = _gaps(predictors, plan)
+        own, exposed, unexposed = _mix(predictors, gaps, load(x, terms), seen_with, seen_without)
+        by_effect = 0.0 - exposed * (odds_with * seen_with)
+        store(predictors, 0, by_effect - unexposed * (odds_without * seen_without))
+        value += count * (own - floats(plan[_LOG_WINDOW])[0])
+        _add_slopes(slopes, x, plan, 0, count, sign * by_effect, predictors)
+    return _finish(value, slopes, gradient, terms)
+
+
+def _add_waits(theta: Any, gradient: Any, plan: Any) -> float:
+    terms, ratio, value = plan[_ENDS + 4], exp(spread(theta[0])), spread(0.0)
+    slopes, predictors = _cleared(scratch(terms * LANES), terms), scratch(4 * LANES)
+    for group in range(plan[_GROUPS]):
+        x = _rows(plan, 1, 3, group)
+        _predict(theta, x, plan, 1, predictors)
+        is_case, count, gaps = load(x, terms + 1), load(x, terms + 2), _gaps(predictors, plan)
+        if_exposed = if_below(is_case, 0.5, 1.0, ratio)
+        own, exposed, _ = _mix(predictors, gaps, load(x, terms), if_exposed, spread(1.0))
+        _add_slopes(slopes, x, plan, 1, count, is_case * exposed, predictors)
+        multiplier, by_effect = _multiplier(predictors, gaps, is_case, ratio)
+        _add_slopes(slopes, x, plan, 1, 0.0 - count, by_effect, predictors)
+        value += count * (own - floats(plan[_LOG_WINDOW])[0] - log(multiplier))
+    return _finish(value, slopes, gradient, terms)
+
+
+def _add_sets(theta: Any, gradient: Any, plan: Any) -> float:
+    """The case is a set's first member, and the outcome's terms are differences from it."""
+    terms, members, ratio = plan[_ENDS + 4], plan[_MEMBERS], exp(spread(theta[0]))
+    # Each member has the slopes of its four predictors, that of the effect, and its odds.
+    slopes, kept = _cleared(scratch(terms * LANES), terms), scratch(members * 6 * LANES)
+    value = spread(0.0)
+    for group in range(plan[_GROUPS]):
+        whole = spread(0.0)
+        for member in range(members):
+            x, own = _rows(plan, 0, 3, group * members + member), after(kept, member * 6 * LANES)
+            _predict(theta, x, plan, 0, own)
+            multiplier, by_effect = _multiplier(own, _gaps(own, plan), load(x, terms + 1), ratio)
+            whole += store(own, 5, multiplier * exp(load(own, 0) + load(x, terms)))
+            store(own, 0, 1.0)
+            store(own, 4, by_effect)
+        count = load(_rows(plan, 0, 3, group * members), terms + 2)
+        value += count * log(load(kept, 5) / whole)
+        for member in range(members):
+            x, own = _rows(plan, 0, 3, group * members + member), after(kept, member * 6 * LANES)
+            residual = count * ((1.0 if member == 0 else 0.0) - load(own, 5) / whole)
+            _add_slopes(slopes, x, plan, 0, residual, load(own, 4), own)
+    return _finish(value, slopes, gradient, terms)
+
+
+@inline
+def _rows(plan: Any, first: int, own: int, group: int) -> Any:
+    """A group's rows, numbered as theta is. They begin with those of the `first` predictor."""
+    start = plan[_ENDS + first]
+    return after(floats(plan[_TABLE]), (group * (plan[_ENDS + 4] - start + own) - start) * LANES)
+
+
+@inline
+def _cleared(slopes: Any, terms: int) -> Any:
     for term in range(terms):
         store(slopes, term, 0.0)
-    for group in range(plan[0]):
-        x, start = after(floats(plan[1]), group * (terms + 3) * LANES), 1
-        for which in range(4):
-            eta = spread(0.0)
-            for term in range(start, ends[which]):
-                eta += theta[term] * load(x, term)
-            store(predictors, which, eta)
-            start = ends[which]
-        store(predictors, 0, load(predictors, 0) + load(x, terms + 1))
-        sign, count = load(x, 0), load(x, terms + 2)
-        own, by_effect = _users(predictors, sign * theta[0], load(x, terms), log_window, plan[2])
-        value += count * own
-        store(slopes, 0, load(slopes, 0) + count * sign * by_effect)
-        start = 1
-        for which in range(4):
-            weight = count * load(predictors, which)
-            for term in range(start, ends[which]):
-                store(slopes, term, load(slopes, term) + weight * load(x, term))
-            start = ends[which]
+    return slopes
+
+
+@inline
+def _predict(theta: Any, x: Any, plan: Any, first: int, predictors: Any) -> None:
+    for which in range(first, 4):
+        eta = spread(0.0)
+        for term in range(plan[_ENDS + which], plan[_ENDS + which + 1]):
+            eta += theta[term] * load(x, term)
+        store(predictors, which, eta)
+
+
+@inline
+def _add_slopes(
+    slopes: Any, x: Any, plan: Any, first: int, weight: Any, by_effect: Any, by_predictor: Any
+) -> None:
+    store(slopes, 0, load(slopes, 0) + weight * by_effect)
+    for which in range(first, 4):
+        pull = weight * load(by_predictor, which)
+        for term in range(plan[_ENDS + which], plan[_ENDS + which + 1]):
+            store(slopes, term, load(slopes, term) + pull * load(x, term))
+
+
+@inline
+def _finish(value: Any, slopes: Any, gradient: Any, terms: int) -> float:
     for term in range(terms):
         gradient[term] += total(load(slopes, term))
     return total(value)
 
 
 @inline
-def _users(predictors: Any, effect: Any, log_time: Any, log_window: float, truncate: int) -> Any:
-    """The log-likelihood and its slope in the effect. Each predictor is replaced by its slope."""
-    eta, logit = load(predictors, 0), load(predictors, 1)
-    mu, sigma = load(predictors, 2), exp(load(predictors, 3))
-    precision, odds = 1.0 / sigma, exp(logit)
-    stopping = 1.0 / (1.0 + odds)
-    continuing = odds * stopping
-    area, area_by_mu, area_by_sigma = _area(log_window - mu, sigma, precision, truncate)
+def _gaps(predictors: Any, plan: Any) -> Any:
+    """The shares continuing and stopping, mu, one over sigma, and the area with its slopes."""
+    odds, mu, sigma = exp(load(predictors, 1)), load(predictors, 2), exp(load(predictors, 3))
+    precision, stopping = 1.0 / sigma, 1.0 / (1.0 + odds)
+    room = floats(plan[_LOG_WINDOW])[0] - mu
+    area, by_mu, by_sigma = _area(room, sigma, precision, plan[_TRUNCATE])
+    return odds * stopping, stopping, mu, precision, area, by_mu, by_sigma
 
+
+@inline
+def _mix(slopes: Any, gaps: Any, log_time: Any, if_exposed: Any, if_unexposed: Any) -> Any:
+    """The log density times the window, and the chances of being exposed and unexposed.
+
+    The exposed and the unexposed have the given weights. It stores the gaps' three slopes.
+    """
+    continuing, stopping, mu, precision, area, area_by_mu, area_by_sigma = gaps
     z = (log_time - mu) * precision
     density = normal_density(z)
     tail = density * mills_ratio(z)
     lasting, lapsed = if_below(z, 0.0, 1.0 - tail, tail), if_below(z, 0.0, tail, 1.0 - tail)
 
-    odds_with, odds_without = exp(eta + effect), exp(eta)
-    seen_with, seen_without = 1.0 / (1.0 + odds_with), 1.0 / (1.0 + odds_without)
-    if_continuing = continuing / area * seen_with
-    if_lasting, if_lapsed = if_continuing + stopping * seen_with, stopping * seen_without
+    if_continuing = continuing / area * if_exposed
+    if_lasting, if_lapsed = if_continuing + stopping * if_exposed, stopping * if_unexposed
     whole = lasting * if_lasting + lapsed * if_lapsed
     whole = if_below(if_below(area, whole, area, whole), _SMALLEST, np.nan, whole)
 
     share = 1.0 / whole
-    by_effect = 0.0 - lasting * if_lasting * share * (odds_with * seen_with)
     is_continuing = lasting * if_continuing * share
     by_tail = (if_lasting - if_lapsed) * share * density
-    store(predictors, 0, by_effect - lapsed * if_lapsed * share * (odds_without * seen_without))
-    store(predictors, 1, is_continuing - continuing)
-    store(predictors, 2, by_tail * precision - is_continuing * area_by_mu)
-    store(predictors, 3, by_tail * z - is_continuing * area_by_sigma)
-    return log(whole) - log_window, by_effect
+    store(slopes, 1, is_continuing - continuing)
+    store(slopes, 2, by_tail * precision - is_continuing * area_by_mu)
+    store(slopes, 3, by_tail * z - is_continuing * area_by_sigma)
+    return log(whole), lasting * if_lasting * share, lapsed * if_lapsed * share
+
+
+@inline
+def _multiplier(slopes: Any, gaps: Any, applies: Any, ratio: Any) -> Any:
+    """What use multiplies the odds by where it `applies`, and its log's slope in the effect.
+
+    It stores the log's slopes in the gaps' three predictors.
+    """
+    continuing, stopping, _, _, area, area_by_mu, area_by_sigma = gaps
+    exposed, excess = continuing + stopping * area, applies * (ratio - 1.0)
+    multiplier = 1.0 + exposed * excess
+    # Near zero it is a difference of nearly equal numbers.
+    scale = if_below(multiplier, 1e-4, np.nan, 1.0 / multiplier)
+    store(slopes, 1, excess * scale * continuing * (1.0 - exposed))
+    store(slopes, 2, excess * scale * stopping * area * area_by_mu)
+    store(slopes, 3, excess * scale * stopping * area * area_by_sigma)
+    return multiplier, applies * exposed * ratio * scale
 
 
 @inline

@@ -84,9 +84,15 @@ class JointLikelihood(MixtureLikelihood):
         return start
 
     @property
-    def is_plain(self) -> bool:
-        """Whether exposure has one effect, and a last dispensing covers a whole gap."""
-        return not len(self._modifiers) and self.last_covers == 1
+    def has_kernel(self) -> bool:
+        """It is for log-normal gaps, one effect, and a last dispensing that covers a whole gap."""
+        plain = not len(self._modifiers) and self.last_covers == 1
+        return plain and self.window.distribution == "lognormal"
+
+    @property
+    def worth_compiling(self) -> bool:
+        """Even a small one takes NumPy a hundred calls, and so seconds to sample."""
+        return True
 
     @abstractmethod
     def probability_exposed(self, theta: Array) -> Array:
@@ -193,16 +199,12 @@ class LatentExposureLikelihood(JointLikelihood):
         )
         return others.value + float(values @ self.counts), gradient
 
-    @property
-    def worth_compiling(self) -> bool:
-        return self.work >= 300_000 or len(self.user) >= 20_000
-
     def kernel_pieces(self) -> list[Any]:
-        if self.window.distribution != "lognormal" or not self.is_plain:
+        if not self.has_kernel:
             return []
-        from bayesepi.designs.latent_exposure.kernel import pieces
+        from bayesepi.designs.latent_exposure.kernel import unmatched_pieces
 
-        return pieces(self)
+        return unmatched_pieces(self)
 
     def pointwise(self, theta: Array) -> Array:
         others = self.others.pointwise(theta[self.outcome])
@@ -263,13 +265,13 @@ class MatchedLatentExposureLikelihood(JointLikelihood):
         covariates = np.full(len(y), -1)
         covariates[user] = distinct(*designs, *([] if modifiers is None else modifiers))[1]
         label = distinct(y, covariates, *predictor.pattern)[1]
-        self._blocks = [
+        self.blocks = [
             OffsetSets(predictor, y, cell, layout, whole, label)
             for many in (False, True)
             for whole in layout.rectangles((layout.fewer > 0) & ((layout.cases > 1) == many), label)
         ]
         self.work = 2 * self._waiting.work + sum(
-            b.predictor.work + 10 * b.cell.size for b in self._blocks
+            b.predictor.work + 10 * b.cell.size for b in self.blocks
         )
 
     def value_and_gradient(self, theta: Array) -> tuple[float, Array]:
@@ -278,7 +280,7 @@ class MatchedLatentExposureLikelihood(JointLikelihood):
         value, by_outcome = float((times * self.counts).sum()), np.zeros(len(self.outcome))
         offset = np.append(np.log(multiplier), 0.0)
         by_offset = np.append(-self.counts[1], 0.0)
-        for block in self._blocks:
+        for block in self.blocks:
             values, residuals = block.evaluate(theta[self.outcome], offset)
             value += float(values @ block.counts)
             weighted = (residuals * block.counts).ravel()
@@ -298,12 +300,19 @@ class MatchedLatentExposureLikelihood(JointLikelihood):
         gradient[self.outcome] = by_outcome
         return value, gradient
 
+    def kernel_pieces(self) -> list[Any]:
+        if not self.has_kernel or not all(block.suits_kernel for block in self.blocks):
+            return []
+        from bayesepi.designs.latent_exposure.kernel import matched_pieces
+
+        return matched_pieces(self)
+
     def pointwise(self, theta: Array) -> Array:
         _, multiplier, times, _ = self._times(theta, self.waits(theta))
         by_user = times[self._user_case, self.cells.of_row]
         values = np.bincount(self._user_set, by_user, len(self.pointwise_index))
         offset = np.append(np.log(multiplier), 0.0)
-        for block in self._blocks:
+        for block in self.blocks:
             values[block.sets] += block.evaluate(theta[self.outcome], offset)[0][block.pattern]
         return values
 
