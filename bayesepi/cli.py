@@ -16,6 +16,7 @@ import typer
 from bayesepi import __version__
 from bayesepi.catalogue import EXAMPLES
 from bayesepi.errors import DataError, ModelError, StudyWarning
+from bayesepi.progress import waiting
 
 app = typer.Typer(
     help="Bayesian and maximum-likelihood designs for drug safety studies in health registers.",
@@ -114,10 +115,12 @@ def run(
             from bayesepi.runs.folder import APPROVAL, prepare_folder, write_folder
 
             out = prepare_folder(out, study)
-        finished = Run.of(study, mle, firth)
+        with waiting("Running the study:"):
+            finished = Run.of(study, mle, firth)
         _print(finished.render(form), form)
         if out is not None:
-            write_folder(finished, out)
+            with waiting("Writing the results:"):
+                write_folder(finished, out)
             typer.echo(
                 f"Results are in {out}. Open paper.docx, or report.html for the full record.",
                 err=True,

@@ -11,6 +11,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
 
+from bayesepi.progress import make_way
+
 _PACKAGE = str(Path(__file__).parent)
 
 
@@ -46,7 +48,8 @@ def warn(message: str, category: type[StudyWarning] = StudyWarning) -> None:
         (_PACKAGE, contextlib.__file__)
     ):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    with make_way():
+        warnings.warn(message, category, stacklevel=level)
 
 
 @contextmanager

@@ -95,7 +95,9 @@ def compiled_with_groups(likelihood: Likelihood) -> CompiledLikelihood | None:
     if likelihood.predictor.x.shape[1] * likelihood.nuisance > _MOST_EFFECT_CELLS:
         return None
     try:
-        pieces = _pieces_of(Choices.all_of(likelihood, with_effects=True))
+        pieces = _pieces_of(Choices.all_of(likelihood, with_effects=True)) or _cox_pieces(
+            likelihood
+        )
         kernel = CompiledLikelihood(likelihood, pieces) if pieces else None
     except Exception:
         return None

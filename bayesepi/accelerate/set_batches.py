@@ -29,11 +29,9 @@ class Choices(NamedTuple):
         if not isinstance(block, OneCaseBlock | LogisticBlock):
             return None
         predictor, sets = block.predictor, len(block.counts)
-        x = predictor.x
-        if predictor.groups is not None:
-            if not with_effects:
-                return None
-            x = np.vstack([x, *map(predictor.groups, np.eye(predictor.effects))])
+        if predictor.groups is not None and not with_effects:
+            return None
+        x = predictor.and_effects(predictor.x)
         shape = predictor.x.shape[1] // sets, sets
         offset = None if predictor.offset is None else predictor.offset.reshape(shape)
         if isinstance(block, OneCaseBlock) and block.padding is not None:

@@ -35,6 +35,7 @@ from bayesepi.inference.sampling import nutpie_sampler
 from bayesepi.io.reading.streams import reading_streams
 from bayesepi.priors.joint import JointPrior, Priors
 from bayesepi.priors.roles import DefaultBasis, Predictors
+from bayesepi.progress import methods_show_waits, shows_waits
 from bayesepi.results.fit import Fit
 from bayesepi.results.maximum_likelihood import MaximumLikelihood
 from bayesepi.seeds import definite_seed
@@ -58,7 +59,9 @@ class Design(Displayed):
     ) -> None:
         """`name` is the design's name in a spec and a saved fit, and its folder in `models/`."""
         if "__init__" in vars(cls):
-            cls.__init__ = one_blas_thread()(reading_streams(cls.__init__))  # type: ignore[method-assign]
+            make = one_blas_thread()(reading_streams(cls.__init__))
+            cls.__init__ = shows_waits(make, cls.__name__)  # type: ignore[method-assign]
+        methods_show_waits(cls)
         if name is not None:
             cls._name, RESULT_CLASSES[name] = name, results
 

@@ -6,9 +6,11 @@ from bayesepi import catalogue
 from bayesepi.designs.base import RESULT_CLASSES
 from bayesepi.errors import DataError
 from bayesepi.output.storage import read
+from bayesepi.progress import shows_waits
 from bayesepi.results.fit import Fit
 
 
+@shows_waits
 def load(path: str | Path) -> Fit:
     """Open a fit that `fit.save` wrote, with this or any earlier release.
 

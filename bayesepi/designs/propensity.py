@@ -29,6 +29,7 @@ from bayesepi.output.baseline import (
     remember_before,
     standardised_difference,
 )
+from bayesepi.progress import shows_waits
 from bayesepi.seeds import Seed, generator
 from bayesepi.tables.attrition import Attrition, tally
 from bayesepi.tables.categories import as_categories, plain
@@ -53,6 +54,7 @@ _EQUIPOISE, _LEAST_IN_EQUIPOISE = logit(0.7), 0.3
 _MOST_SHARE, _MOST_TIMES_MEAN, _LEAST_EFFECTIVE = 0.05, 10, 0.2
 
 
+@shows_waits
 @reading_streams
 def add_propensity(
     table: pd.DataFrame,

@@ -91,6 +91,10 @@ class LinearPredictor:
         """Rows that agree in all of these arrays have the same value at every theta."""
         return self.covariates if self.offset is None else [*self.covariates, self.offset]
 
+    def and_effects(self, x: Array) -> Array:
+        """The terms' columns `x`, followed by a column for each group effect."""
+        return x if self.groups is None else np.vstack([x, *map(self.groups, np.eye(self.effects))])
+
     def __call__(self, theta: Array) -> Array:
         """Each row's value, as a new array."""
         if self.groups is None:

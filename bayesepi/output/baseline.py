@@ -13,6 +13,7 @@ from bayesepi.io.reading.streams import reading_streams
 from bayesepi.output.masking import masked, require_threshold
 from bayesepi.output.masking.counts import EVERYONE, MISSING
 from bayesepi.output.wording import in_force, relabelled, takes_labels
+from bayesepi.progress import shows_waits
 from bayesepi.tables.categories import as_categories, is_text_of_numbers, plain
 from bayesepi.tables.display import noted
 from bayesepi.tables.kinds import GROUP_SUMMARY, SMD, Kinds
@@ -32,6 +33,7 @@ _MOST_LEVELS, _MOST_GROUPS = 100, 12
 _Row = tuple[str, list[str], float]
 
 
+@shows_waits
 @reading_streams
 def baseline_table(
     data: pd.DataFrame,
@@ -112,6 +114,7 @@ def baseline_table(
     return masked(result, mask_below)
 
 
+@shows_waits
 @reading_streams
 @takes_labels
 def plot_balance(

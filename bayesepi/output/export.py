@@ -18,12 +18,14 @@ from bayesepi.output.documents.content import (
 )
 from bayesepi.output.masking import masked, masked_sentence, require_threshold
 from bayesepi.output.wording import in_force, relabelled, takes_labels
+from bayesepi.progress import shows_waits
 from bayesepi.tables.kinds import COUNT, ESTIMATE, LABEL, Kinds
 from bayesepi.tables.labels import GivenLabels
 
 _KINDS = {"label": LABEL, "count": COUNT, "estimate": ESTIMATE}
 
 
+@shows_waits
 @takes_labels
 def export(
     tables: Mapping[str, Any],

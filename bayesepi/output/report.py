@@ -26,6 +26,7 @@ from bayesepi.output.plots import diagnostics, forest
 from bayesepi.output.plots.attrition import flow_diagram
 from bayesepi.output.plots.figures import drawn_masked
 from bayesepi.output.wording import in_force, relabelled
+from bayesepi.progress import now_doing
 from bayesepi.tables.display import Section, notes_of
 
 
@@ -40,7 +41,10 @@ def report_document(result: Estimates, mask_below: int | None, own: Iterable[Cha
     """`own` are the chapters that are peculiar to the design."""
     mask_below = mask_below or result.description.masked_below
     with drawn_masked(mask_below):
-        chapters = list(_chapters(result, mask_below, own))
+        chapters = []
+        for chapter in _chapters(result, mask_below, own):
+            chapters.append(chapter)
+            now_doing(f"chapter {len(chapters) + 1} of the report")
     return Document(
         [
             (title, [_worded(_masked(b, mask_below)) for b in blocks])

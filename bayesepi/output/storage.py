@@ -28,6 +28,7 @@ from bayesepi.errors import DataError, ModelError, StudyWarning
 from bayesepi.output.masking.fits import masked_analyses, masked_record
 from bayesepi.output.records import decode, encode
 from bayesepi.priors.joint import JointPrior
+from bayesepi.progress import now_doing
 from bayesepi.threads import one_blas_thread
 
 FORMAT_VERSION = 3
@@ -144,7 +145,8 @@ def _run_standard_analyses(fit: PosteriorEstimates, own: Iterable[Callable[[], o
     # On a shared machine BLAS's threads spend most of these many small products waiting.
     with one_blas_thread(), warnings.catch_warnings():
         warnings.simplefilter("ignore", StudyWarning)  # Each result repeats its own when shown.
-        for analysis in analyses:
+        for number, analysis in enumerate(analyses, 1):
+            now_doing(f"analysis {number} of {len(analyses)} for the saved fit")
             with suppress(ModelError):
                 analysis()
 

@@ -12,6 +12,7 @@ from bayesepi.errors import ModelError, count_of, listing
 from bayesepi.io.reading.files import FORMATS_OF_OPTION, naming
 from bayesepi.io.reading.options import ReadOptions, require_known
 from bayesepi.io.reading.streams import ArrowStream, is_stream
+from bayesepi.progress import waiting
 from bayesepi.registers.inputs.delivery import Delivery, Needs, Opened
 from bayesepi.registers.inputs.files import FilePath
 from bayesepi.registers.inputs.table import InputTable, Layout, require_name
@@ -136,7 +137,7 @@ class Register:
             raise ModelError(f"{listing(idle)} does not apply to this register. Leave it out.")
         self._access = Access(delivery, Layout(person, date, code, quantity, time_zone), kept=True)
         if is_stream(source):  # Its cursor may soon be closed, or hold another query's rows.
-            with self._access.opened("register", None):
+            with waiting("Register():"), self._access.opened("register", None):
                 pass
 
     def close(self) -> None:

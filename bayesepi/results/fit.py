@@ -14,6 +14,7 @@ from bayesepi.core.posterior_estimates import PosteriorEstimates
 from bayesepi.errors import ModelError
 from bayesepi.io.writing import as_path, write_file
 from bayesepi.output.wording import takes_labels
+from bayesepi.progress import shows_waits
 from bayesepi.results.maximum_likelihood import MaximumLikelihood
 from bayesepi.results.result import Result, estimates_of
 from bayesepi.tables.display import noted
@@ -428,6 +429,7 @@ def saved_bytes(fit: Fit, mask_below: int | None) -> bytes:
     return as_netcdf(estimates_of(fit), fit._analyses_to_save(), mask_below)  # noqa: SLF001
 
 
+@shows_waits
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     """Rank fits of the same data by how well they predict a set or person that is left out.
 

@@ -19,6 +19,7 @@ from bayesepi.core.estimates import Estimates
 from bayesepi.core.maximum_estimates import TestMethod
 from bayesepi.errors import ModelError, require_count
 from bayesepi.output.wording import takes_labels
+from bayesepi.progress import methods_show_waits
 from bayesepi.results.durations import DurationQuestions
 from bayesepi.tables.attrition import attrition_frame
 from bayesepi.tables.display import Displayed, Section, noted
@@ -55,6 +56,10 @@ class _NotForThisDesign(ModelError, AttributeError):
 
 
 class Result(DurationQuestions, Displayed, Generic[_Estimates]):
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        methods_show_waits(cls)
+
     def __init__(self, estimates: _Estimates) -> None:
         self._estimates = estimates
 

@@ -8,6 +8,7 @@ import pandas as pd
 from bayesepi.analysis.pooling import pool_maxima, pool_posteriors
 from bayesepi.errors import ModelError, require_between
 from bayesepi.output.wording import takes_labels
+from bayesepi.progress import shows_waits
 from bayesepi.results.fit import Fit
 from bayesepi.results.maximum_likelihood import MaximumLikelihood
 from bayesepi.results.result import Result, estimates_of
@@ -16,6 +17,7 @@ from bayesepi.tables.labels import GivenLabels
 _Result = TypeVar("_Result", Fit, MaximumLikelihood)
 
 
+@shows_waits
 def pool(results: Iterable[_Result]) -> _Result:
     """Combine the fits of one model to several imputed copies of a table.
 
@@ -57,6 +59,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@shows_waits
 @takes_labels
 def plot_forest(
     results: Mapping[str, Result[Any] | pd.DataFrame] | pd.DataFrame,

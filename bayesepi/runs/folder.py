@@ -21,6 +21,7 @@ from bayesepi.output.documents.content import picture
 from bayesepi.output.masking import masked, rule
 from bayesepi.output.masking.counts import WITHHELD
 from bayesepi.output.wording import labels_for, worded
+from bayesepi.progress import now_doing
 from bayesepi.results.fit import Fit, saved_bytes
 from bayesepi.results.result import estimates_of
 from bayesepi.runs.keys import file_named
@@ -107,6 +108,7 @@ def _place(spec: Spec, analysis: str) -> str:
 
 def _files(run: Run, folder: Path) -> Iterator[tuple[str, _File]]:
     below, main = run.spec.mask_below, run.results[MAIN]
+    now_doing(PAPER)
     with worded(run.labels):
         paper = rendered(paper_document(run), folder / PAPER)
     yield PAPER, _File(paper, "The manuscript's tables, figures, methods and code lists")
@@ -114,6 +116,7 @@ def _files(run: Run, folder: Path) -> Iterator[tuple[str, _File]]:
     with worded(labels_for(run.spec.labels, run.results, run.main.data)):
         document = study_document(run.results, run.shown, run.spec)
     for name in _REPORTS:
+        now_doing(name)
         yield name, _File(rendered(document, folder / name), "The tables, figures and methods")
     for analysis, result in run.results.items():
         tables = result.summary(), result.attrition, result.checks

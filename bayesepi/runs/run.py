@@ -11,6 +11,7 @@ from bayesepi.analysis.sensitivity import adopt_panel
 from bayesepi.analysis.terms import estimand_of
 from bayesepi.errors import DataError, ModelError, listing, suggestion, warn
 from bayesepi.output.wording import labels_for, worded
+from bayesepi.progress import now_doing
 from bayesepi.results.fit import Fit
 from bayesepi.results.result import estimates_of
 from bayesepi.runs.requests import Analysed, Request, UnmaskableError, answer
@@ -109,6 +110,7 @@ class Run:
 
     def _answer(self, request: Request, analyses: dict[str, Analysed], needed: bool) -> None:
         """A table that cannot be made must not cost the fits, so its refusal is kept for later."""
+        now_doing(request.key)
         try:
             with (
                 within(request.variant, self.spec.kind(request.variant)),
@@ -201,6 +203,7 @@ def _analysed(spec: Spec, mle: bool, firth: bool) -> tuple[dict[str, Analysed], 
     done: dict[str, Any] = {}
     models, analyses, failures, mistakes = {}, {}, {}, []
     for name, analysis in spec.analyses.items():
+        now_doing(f"table {len(models) + len(mistakes) + 1} of {len(spec.analyses)}")
         try:
             with within(name, spec.kind(name)):
                 table = analysis.table(done)
@@ -213,6 +216,7 @@ def _analysed(spec: Spec, mle: bool, firth: bool) -> tuple[dict[str, Analysed], 
         raise type(mistakes[0])("\n".join(map(str, mistakes)))
     done.clear()
     for name, (table, model) in models.items():
+        now_doing(f"fit {len(analyses) + len(failures) + 1} of {len(models)}")
         options = spec.analyses[name].fit
         try:
             with within(name, spec.kind(name)):

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.errors import ModelError, require_count, suggestion
+from bayesepi.progress import shows_waits
 from bayesepi.simulation.running.executors import Execution
 from bayesepi.simulation.running.performance import accuracy, precision
 from bayesepi.simulation.running.replicate import Method, Setting, Simulator
@@ -21,6 +22,7 @@ Settings = Mapping[str, Any] | Sequence[Mapping[str, Any]]
 Methods = Mapping[Any, Method]  # By name, or by a tuple of names.
 
 
+@shows_waits
 def run_study(
     simulator: Simulator,
     methods: Methods,
@@ -77,6 +79,7 @@ def run_study(
     return run_settings(plan, [accuracy], execution, checkpoint, random_seed, progress)
 
 
+@shows_waits
 def estimate_power(
     simulator: Simulator,
     method: Method,

@@ -82,6 +82,8 @@ def test_the_samplers_densities_are_the_posteriors(name):
         ("(1 | g)", {}, True),
         ("(1 | g) + (1 | h) + (0 + x1 | h)", {}, True),
         ("(1 | g)", {"strata": "set"}, True),
+        ("(1 | g)", {"time": "t"}, True),
+        ("(1 | h) + (0 + x1 | g)", {"time": "t", "strata": "set"}, True),
         ("(1 | g)", {"priors": {"x0": be.Prior("Normal", mu=1, sigma=0.2), "x1": "flat"}}, True),
         ("(1 | g)", {"priors": {"sd(g)": be.Prior("HalfNormal", sigma=0.1)}}, True),
         ("(1 | g)", {"priors": {"sd(g)": be.Prior("Exponential", lam=1)}}, False),
@@ -91,7 +93,9 @@ def test_the_samplers_densities_are_the_posteriors(name):
 def test_the_density_with_group_terms_is_the_posteriors(terms, options, native):
     rng = np.random.default_rng(0)
     data = tables.sets(260).assign(g=rng.integers(12, size=1300), h=rng.integers(5, size=1300))
+    data["t"] = rng.integers(1, 40, 1300)
     design = be.ConditionalLogit if "strata" in options else be.Logistic
+    design = be.Cox if "time" in options else design
     posterior = posterior_of(design(f"y ~ x0 + x1 + {terms}", data.eval("x1 = 3 * x1"), **options))
     density, curvature = whitened_density(posterior), posterior.centre.evaluation.information
     assert nutpie_sampler.is_native(density) == native

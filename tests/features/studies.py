@@ -131,7 +131,9 @@ class Study:
         if F.IMPUTED in self.features:
             return be.pool([each.result(posterior) for each in self.copies()])
         if posterior:
-            method = "map" if F.MODE_ONLY in self.features else "laplace"
+            # The SD of three groups has too long a tail for draws around the mode.
+            method = "nuts" if F.GROUP_TERMS in self.features else "laplace"
+            method = "map" if F.MODE_ONLY in self.features else method
             result = self.model.fit(method, random_seed=1)
         else:
             result = self.model.fit_mle(F.FIRTH in self.features)

@@ -46,7 +46,7 @@ class _Walk:
     """The moves of rows into and out of the risk sets, in order, with the rows' columns."""
 
     def __init__(self, block: CoxBlock) -> None:
-        risk, predictor, x = block.risk, block.predictor, block.x
+        risk, predictor, x = block.risk, block.predictor, block.predictor.and_effects(block.x)
         self.slots = slots = len(risk.tied)
         rows, self.weights, steps = _moves(block)
         # The partial likelihood is the same for any shift of a term or of the offset.

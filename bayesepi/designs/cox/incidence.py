@@ -12,6 +12,7 @@ from bayesepi.designs.shared.inputs import Missing
 from bayesepi.formula.encoding import Reference
 from bayesepi.io.reading.streams import reading_streams
 from bayesepi.output.wording import takes_labels
+from bayesepi.progress import shows_waits
 from bayesepi.tables.display import noted, percent
 from bayesepi.tables.labels import GivenLabels
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@shows_waits
 @reading_streams
 def cumulative_incidence(
     data: pd.DataFrame,
@@ -95,6 +97,7 @@ def cumulative_incidence(
     return noted(table, [words, *groups.notes], kinds=kinds)
 
 
+@shows_waits
 @reading_streams
 @takes_labels
 def plot_cumulative_incidence(

@@ -13,6 +13,7 @@ from bayesepi.designs.meta_analysis import evidence
 from bayesepi.designs.meta_analysis.likelihood import SiteLikelihood
 from bayesepi.designs.meta_analysis.reml import Pooling
 from bayesepi.errors import DataError, ModelError, listing, warn
+from bayesepi.progress import shows_waits
 from bayesepi.tables.display import Displayed, Section, noted, notes_of, number, percent
 from bayesepi.tables.kinds import ESTIMATES
 from bayesepi.tables.names import match_name
@@ -102,6 +103,7 @@ class Calibration(Displayed):
         return [Section("Calibration by negative controls", notes_of(summary), summary)]
 
 
+@shows_waits
 def calibrate(
     result: evidence.SiteResult | pd.DataFrame,
     negative_controls: evidence.SiteResults,

@@ -9,6 +9,7 @@ from bayesepi.designs.durations.description import durations_of
 from bayesepi.designs.durations.predictions import Durations
 from bayesepi.errors import ModelError, listing
 from bayesepi.inference.diagnostics.checks import FAILED, NOT_ASSESSED, PASSED
+from bayesepi.progress import shows_waits
 from bayesepi.results.durations import At
 from bayesepi.results.result import Result, estimates_of
 from bayesepi.tables.display import kinds_of, noted, notes_of
@@ -27,6 +28,7 @@ _ONE_WINDOW = "Within one window this is nearly an identity. Give `previous` to 
 _Z = float(ndtri(0.975))
 
 
+@shows_waits
 def check_agreement(
     reverse: Result[Estimates],
     ordinary: Result[Estimates],
@@ -67,6 +69,7 @@ def check_agreement(
     return _verdict(table, np.hypot(sides[0]["se"], sides[1]["se"]))
 
 
+@shows_waits
 def check_balance(
     ordinary: Result[Estimates],
     reverse: Result[Estimates],

@@ -9,10 +9,12 @@ import pandas as pd
 
 from bayesepi.io.reading.files import read_file
 from bayesepi.io.reading.options import ReadOptions, require_known
+from bayesepi.progress import shows_waits
 
 __all__ = ["read_table"]
 
 
+@shows_waits
 def read_table(
     path: str | os.PathLike[str],
     *,

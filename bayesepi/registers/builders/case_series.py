@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.errors import ModelError, count_of, listing, require_choice, warn
+from bayesepi.progress import shows_waits
 from bayesepi.registers.builders.cohort import Cohort, LinkedTable
 from bayesepi.registers.builders.docstrings import shared_arguments
 from bayesepi.registers.builders.risk_windows import (
@@ -32,6 +33,7 @@ _OWN_COLUMNS = ("start", "end", "days", "events", "age_group", "season")
 _OBSERVED = "During observation, from entry to exit"
 
 
+@shows_waits
 @shared_arguments
 def build_case_series(
     people: TableLike,

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.errors import DataError, ModelError, listing, require_choice, require_flag, warn
+from bayesepi.progress import shows_waits
 from bayesepi.registers.builders.docstrings import shared_arguments
 from bayesepi.registers.builders.lookback import IndexRows
 from bayesepi.registers.checks.rows import Missing, require_free
@@ -91,6 +92,7 @@ _REPLACES = {
 }
 
 
+@shows_waits
 @shared_arguments
 def add_charlson(
     table: TableLike,

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.errors import DataError, ModelError, count_of, listing, require_choice, warn
+from bayesepi.progress import shows_waits
 from bayesepi.registers.builders.derived import Deriver, Value
 from bayesepi.registers.builders.docstrings import shared_arguments
 from bayesepi.registers.checks.rows import Missing, refuse_missing, refuse_rows, require_free
@@ -29,6 +30,7 @@ from bayesepi.tables.table import COPY_ON_WRITE, Table, require_frame
 _UNDEFINED = "It has no value", "Look for 0 / 0, or the root or log of a negative number."
 
 
+@shows_waits
 @shared_arguments
 def add_columns(
     table: TableLike,
@@ -93,6 +95,7 @@ def add_columns(
     return frame
 
 
+@shows_waits
 @shared_arguments
 def restrict(
     table: TableLike,

@@ -6,6 +6,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from bayesepi.errors import ModelError
+from bayesepi.progress import shows_waits
 from bayesepi.registers.builders.docstrings import shared_arguments
 from bayesepi.registers.builders.lookback import IndexRows
 from bayesepi.registers.checks.rows import Missing, require_free
@@ -15,6 +16,7 @@ from bayesepi.registers.register import TableLike
 from bayesepi.registers.search.selection import Selection
 
 
+@shows_waits
 @shared_arguments
 def add_covariates(
     table: TableLike,

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayesepi.errors import DataError, ModelError, count_of, require_flag, warn
+from bayesepi.progress import shows_waits
 from bayesepi.registers.builders.docstrings import shared_arguments
 from bayesepi.registers.builders.packs import amount_of
 from bayesepi.registers.checks.rows import Missing, refuse_missing, require_free
@@ -34,6 +35,7 @@ class DurationModel(Protocol):
         ...
 
 
+@shows_waits
 @shared_arguments
 def build_episodes(
     dispensings: TableLike,

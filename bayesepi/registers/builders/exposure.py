@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.errors import DataError, ModelError, require_count, suggestion
+from bayesepi.progress import shows_waits
 from bayesepi.registers.builders.docstrings import shared_arguments
 from bayesepi.registers.builders.lookback import (
     IndexRows,
@@ -27,6 +28,7 @@ from bayesepi.tables.provenance import note
 from bayesepi.times import is_before, rounding
 
 
+@shows_waits
 @shared_arguments
 def find_last_dispensing(
     table: TableLike,
@@ -149,6 +151,7 @@ def find_last_dispensing(
     return attrition.attach(result)
 
 
+@shows_waits
 @shared_arguments
 def measure_exposure(
     table: TableLike,
@@ -320,6 +323,7 @@ def _bring_along(
 _MOST_WINDOWS = 10_000
 
 
+@shows_waits
 @shared_arguments
 def build_windows(
     table: TableLike,

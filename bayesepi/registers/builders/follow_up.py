@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.errors import warn
+from bayesepi.progress import shows_waits
 from bayesepi.registers.builders.cohort import Cohort, LinkedTable
 from bayesepi.registers.builders.docstrings import shared_arguments
 from bayesepi.registers.builders.timeline import Timeline
@@ -15,6 +16,7 @@ from bayesepi.registers.inputs.table import with_columns
 from bayesepi.registers.register import TableLike, open_table
 
 
+@shows_waits
 @shared_arguments
 def split_follow_up(
     cohort: TableLike,

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.errors import DataError, ModelError, listing, warn
+from bayesepi.progress import shows_waits
 from bayesepi.registers.builders.cohort import Cohort, LinkedTable
 from bayesepi.registers.builders.docstrings import shared_arguments
 from bayesepi.registers.checks.rows import Missing, refuse_rows, require_free
@@ -21,6 +22,7 @@ from bayesepi.tables.provenance import LATER
 from bayesepi.times import is_before, rounding
 
 
+@shows_waits
 @shared_arguments
 def find_new_users(
     cohort: TableLike,
@@ -173,6 +175,7 @@ def _periods(people: Cohort) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return order[back], order[firsts][run][back], order[lasts][run][back]
 
 
+@shows_waits
 @shared_arguments
 def build_follow_up(
     table: TableLike,

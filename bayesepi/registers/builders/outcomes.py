@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.errors import ModelError, warn
+from bayesepi.progress import shows_waits
 from bayesepi.registers.builders.cohort import Cohort
 from bayesepi.registers.builders.docstrings import shared_arguments
 from bayesepi.registers.checks.rows import Missing, observation_limits, require_free
@@ -18,6 +19,7 @@ from bayesepi.tables.provenance import LATER
 from bayesepi.times import is_before
 
 
+@shows_waits
 @shared_arguments
 def find_first_event(
     cohort: TableLike,

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.errors import ModelError, warn
+from bayesepi.progress import shows_waits
 from bayesepi.registers.builders.cohort import Cohort
 from bayesepi.registers.builders.docstrings import shared_arguments
 from bayesepi.registers.checks.rows import Missing
@@ -20,6 +21,7 @@ from bayesepi.seeds import Seed, generator
 from bayesepi.times import is_before
 
 
+@shows_waits
 @shared_arguments
 def build_periods(
     cohort: TableLike,

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.errors import ModelError, count_of, require_count, warn
+from bayesepi.progress import shows_waits
 from bayesepi.registers.builders.cohort import SCALES, Cohort
 from bayesepi.registers.builders.docstrings import shared_arguments
 from bayesepi.registers.builders.sampling import Caliper, Population, draw_controls
@@ -19,6 +20,7 @@ from bayesepi.tables.days import holds_numbers
 from bayesepi.times import is_before, merge_ties
 
 
+@shows_waits
 @shared_arguments
 def sample_risk_sets(
     cohort: TableLike,

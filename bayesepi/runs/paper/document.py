@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from bayesepi.analysis.sensitivity import prior_sensitivity
 from bayesepi.analysis.terms import estimand_of
 from bayesepi.errors import DataError, ModelError
 from bayesepi.output.documents.content import Block, Chapter, Document, PaperTable, picture
@@ -139,13 +140,15 @@ def _unasked(run: Run) -> Iterator[tuple[Request, Any]]:
             wanted.append(Request("plot_dose_response", options, "", title))
         elif usual := _USUAL_FIGURE.get(estimates.description.design):
             wanted.append(Request(usual[0], {}, "", usual[1]))
-    if isinstance(result, Fit):
-        wanted.append(Request("prior_sensitivity", {}, "prior_sensitivity", "Prior sensitivity"))
     for request in (each for each in wanted if each.name not in asked):
         with suppress(DataError, ModelError):
             content = answer(request, {MAIN: run.main}, spec.main.folder, spec.mask_below)
             if content is not None:
                 yield request, content
+    if isinstance(result, Fit) and "prior_sensitivity" not in asked:
+        request = Request("prior_sensitivity", {}, "prior_sensitivity", "Prior sensitivity")
+        with suppress(ModelError):
+            yield request, prior_sensitivity(estimates_of(result), asked=False)
 
 
 def _numbered(items: list[_Item]) -> Iterator[Chapter]:

@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from bayesepi.errors import ModelError, require_choice, require_count
+from bayesepi.progress import shows_waits
 from bayesepi.simulation.published import (
     incidence_density,
     latent_exposure,
@@ -29,6 +30,7 @@ STUDIES = {
 }
 
 
+@shows_waits
 def run_published(
     study: str,
     *,

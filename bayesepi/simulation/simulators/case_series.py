@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.errors import require_count, require_not_negative
+from bayesepi.progress import shows_waits
 from bayesepi.registers.builders.case_series import build_case_series
 from bayesepi.seeds import Seed, generator
 from bayesepi.simulation.simulators.common import log_of, with_truth
@@ -20,6 +21,7 @@ class Registers(NamedTuple):
     exposures: pd.DataFrame
 
 
+@shows_waits
 def case_series_study(
     *,
     cases: int = 500,

@@ -5,10 +5,12 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from bayesepi.errors import require_between, require_count
+from bayesepi.progress import shows_waits
 from bayesepi.seeds import Seed, generator
 from bayesepi.simulation.simulators.common import coin, log_of, with_truth
 
 
+@shows_waits
 def crossover_study(
     *,
     cases: int = 500,

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import logit
 
 from bayesepi.errors import ModelError, require_between, require_choice, require_count
+from bayesepi.progress import shows_waits
 from bayesepi.seeds import Seed, generator
 from bayesepi.simulation.simulators.common import coin, log_of, with_truth
 from bayesepi.simulation.simulators.gaps import (
@@ -37,6 +38,7 @@ _DANISH = {
 }
 
 
+@shows_waits
 def dispensing_histories(
     *,
     drug: Literal["warfarin", "nsaids", "bendroflumethiazide", "levothyroxine"] = "warfarin",

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.errors import ModelError, require_between, require_choice, require_count
+from bayesepi.progress import shows_waits
 from bayesepi.seeds import Seed, generator
 from bayesepi.simulation.simulators.common import coin, log_of, with_truth
 from bayesepi.simulation.simulators.gaps import LogNormalGaps
@@ -26,6 +27,7 @@ class _Seen(NamedTuple):
     treated: np.ndarray
 
 
+@shows_waits
 def treatment_history_study(
     *,
     history: History = "steady",

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.errors import ModelError, require_choice, require_count
+from bayesepi.progress import shows_waits
 from bayesepi.seeds import Seed, generator
 from bayesepi.simulation.simulators.common import coin, log_of, with_truth
 
@@ -148,6 +149,7 @@ ScenarioName = Literal[
 ]
 
 
+@shows_waits
 def incidence_density_study(
     *,
     scenario: ScenarioName = "fixed_decreasing",

@@ -14,6 +14,7 @@ from bayesepi.errors import (
     require_flag,
     require_not_negative,
 )
+from bayesepi.progress import shows_waits
 from bayesepi.seeds import Seed, generator
 from bayesepi.simulation.simulators.common import coin, log_of, with_truth
 from bayesepi.simulation.simulators.gaps import (
@@ -26,6 +27,7 @@ from bayesepi.simulation.simulators.gaps import (
 DAYS_PER_MONTH = 365 / 12
 
 
+@shows_waits
 def latent_exposure_study(
     *,
     people: int = 39_600,

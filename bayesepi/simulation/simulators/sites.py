@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.errors import require_between, require_count, require_not_negative
+from bayesepi.progress import shows_waits
 from bayesepi.seeds import Seed, generator
 from bayesepi.simulation.simulators.common import coin, log_of, with_truth
 
 
+@shows_waits
 def multi_site_study(
     *,
     sites: int = 5,

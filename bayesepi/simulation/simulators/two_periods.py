@@ -14,6 +14,7 @@ from bayesepi.errors import (
     require_count,
     require_not_negative,
 )
+from bayesepi.progress import shows_waits
 from bayesepi.seeds import Seed, generator
 from bayesepi.simulation.simulators.common import coin, log_of, with_truth
 
@@ -26,6 +27,7 @@ ScenarioName = Literal[
 ]
 
 
+@shows_waits
 def two_period_study(
     *,
     people: int = 2_000,
