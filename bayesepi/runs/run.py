@@ -202,8 +202,8 @@ def _analysed(spec: Spec, mle: bool, firth: bool) -> tuple[dict[str, Analysed], 
     """
     done: dict[str, Any] = {}
     models, analyses, failures, mistakes = {}, {}, {}, []
-    for name, analysis in spec.analyses.items():
-        now_doing(f"table {len(models) + len(mistakes) + 1} of {len(spec.analyses)}")
+    for number, (name, analysis) in enumerate(spec.analyses.items(), 1):
+        now_doing(f"table {number} of {len(spec.analyses)}")
         try:
             with within(name, spec.kind(name)):
                 table = analysis.table(done)
@@ -215,8 +215,8 @@ def _analysed(spec: Spec, mle: bool, firth: bool) -> tuple[dict[str, Analysed], 
     if mistakes:
         raise type(mistakes[0])("\n".join(map(str, mistakes)))
     done.clear()
-    for name, (table, model) in models.items():
-        now_doing(f"fit {len(analyses) + len(failures) + 1} of {len(models)}")
+    for number, (name, (table, model)) in enumerate(models.items(), 1):
+        now_doing(f"fit {number} of {len(models)}")
         options = spec.analyses[name].fit
         try:
             with within(name, spec.kind(name)):

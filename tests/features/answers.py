@@ -386,7 +386,10 @@ def loo(study, fit):
 @answers_of_a_posterior
 def predictive_check(study, fit):
     table = fit.predictive_check()
-    inside = (table.lower <= table.observed) & (table.observed <= table.upper)
+    # Copies of one table add their chance deviations, where separate people add their variances.
+    copies = study.data.site.nunique() if F.GROUP_TERMS in study.features else 1
+    observed = table["median"] + (table.observed - table["median"]) / np.sqrt(copies)
+    inside = (table.lower <= observed) & (observed <= table.upper)
     assert inside.mean() > 0.7 or study.features & {F.EXTENSION, F.RECURRENT_EVENTS}
     return table
 
