@@ -24,7 +24,10 @@ _SMALL = 2e9
 
 def quick_pointwise(likelihood: Likelihood) -> Values | None:
     """From rows of thetas to distinct sets or rows by thetas."""
-    if not isinstance(likelihood, BlockLikelihood) or not (blocks := Choices.all_of(likelihood)):
+    if not isinstance(likelihood, BlockLikelihood):
+        # Compiling the total first shows whether its kernels can be built, and agree with NumPy.
+        return likelihood.kernel_pointwise() if compiled_likelihood(likelihood) else None
+    if not (blocks := Choices.all_of(likelihood)):
         return None
     sets, constants = SetValues(blocks, np.float64), likelihood.constants[:, None]
     return lambda thetas: np.vstack([sets.pointwise(thetas), np.tile(constants, len(thetas))])

@@ -9,7 +9,6 @@ import numpy as np
 from bayesepi.arrays import Array
 from bayesepi.core.maximum_estimates import MaximumEstimates
 from bayesepi.errors import ModelError
-from bayesepi.inference.optimise.profile import Profile
 
 # Distances from the estimate in standard errors: close together near it, and out to 8.
 _STEPS = 1.5 * np.sinh(np.linspace(-2.4, 2.4, 25))
@@ -82,9 +81,8 @@ def _trace(mle: MaximumEstimates, name: str) -> Curve:
     place = mle.description.linear_names.index(name)
     estimate, se = (float(values[place]) for values in mle.linear())
     row = mle.description.linear[place]
-    unit, maximiser, optimum = np.abs(row).max(), *mle.objective("A profile likelihood")
-    cold = problem.likelihood.start if mle.maximum.signs.any() else None
-    profile, centre, scale = Profile(maximiser, optimum, row, cold), estimate, min(se, 2 * unit)
+    unit, (profile,) = np.abs(row).max(), mle.profiles(row[None])
+    centre, scale = estimate, min(se, 2 * unit)
     if np.isnan(estimate):
         return Curve(estimate, np.inf, _STEPS, np.zeros(len(_STEPS)))
     if np.isinf(estimate):

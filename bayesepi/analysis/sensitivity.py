@@ -64,8 +64,9 @@ def draws_under(fit: PosteriorEstimates, prior: JointPrior, asked: bool = True) 
     theta = fit.sample.flat
     if prior == fit.prior and fit.method != "map":
         return _equal(theta, "as fitted", fit.least_ess)
-    improper = not prior.proper.all()
-    if improper:
+    if prior.jeffreys:
+        fit.require_problem("An improper prior").require_penalty("Jeffreys' prior")
+    elif not prior.proper.all():
         fit.require_problem("An improper prior").posterior(prior)
     if _can_reach(fit, prior):
         log_prior, how = None if prior.jeffreys else prior.log_density(theta), "reweighted"

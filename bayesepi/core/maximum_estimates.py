@@ -145,7 +145,7 @@ class MaximumEstimates(Estimates):
         p_values = wald_p_values(estimate, error, degrees)
         if self.default_method == "profile":
             varying = np.flatnonzero(rows.any(axis=1))
-            for place, profile in zip(varying, self._profiles(rows[varying]), strict=True):
+            for place, profile in zip(varying, self.profiles(rows[varying]), strict=True):
                 limits[place], p_values[place] = profile.limits(prob, 0), profile.p_value()
         values = natural(np.column_stack([estimate, limits]), ["ratio"])
         return pd.DataFrame(values, columns=["estimate", "lower", "upper"]).assign(p_value=p_values)
@@ -171,7 +171,7 @@ class MaximumEstimates(Estimates):
             return self._no_negative_sd(wald_limits(*self.linear(), prob, self._degrees))
         known, key = self.maximum.profiles, repr(float(prob))
         if key not in known:
-            pairs = zip(self._profiles(self.description.linear), self.maximum.signs, strict=True)
+            pairs = zip(self.profiles(self.description.linear), self.maximum.signs, strict=True)
             found = each_shown("Profiling", lambda pair: pair[0].limits(prob, pair[1]), [*pairs])
             known[key] = np.array(found)
             if (lost := np.isnan(known[key]).any(axis=1)).any():
@@ -205,7 +205,7 @@ class MaximumEstimates(Estimates):
             return wald_p_values(*self.linear(), self._degrees)
         known = self.maximum.profiles
         if "p" not in known:
-            profiles = self._profiles(self.description.linear)
+            profiles = self.profiles(self.description.linear)
             known["p"] = np.array(each_shown("Testing each term", Profile.p_value, profiles))
         return known["p"].copy()
 
@@ -220,7 +220,7 @@ class MaximumEstimates(Estimates):
             maximiser = replace(maximiser, objective=quick, compiled=True)
         return maximiser, optimum
 
-    def _profiles(self, rows: Array) -> list[Profile]:
+    def profiles(self, rows: Array) -> list[Profile]:
         what = "A profile other than the saved 95% one"
         maximiser, optimum = self.objective(what)
         cold = self.require_problem(what).start if self.maximum.signs.any() else None

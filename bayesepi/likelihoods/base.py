@@ -139,6 +139,10 @@ class Likelihood(ABC):
         """Its own compiled form, if it has one. Only `accelerate` asks for it."""
         return []
 
+    def kernel_pointwise(self) -> Callable[[Array], Array] | None:
+        """The same for `pointwise`: from rows of thetas to sets or rows by thetas."""
+        return None
+
     @cached_property
     def start(self) -> Array:
         return np.zeros(self.terms + self.nuisance)

@@ -179,7 +179,9 @@ def test_a_kernel_that_disagrees_with_numpy_is_not_used(monkeypatch):
     assert compiled.compiled_likelihood(likelihood, always=True) is None
 
 
-@pytest.mark.parametrize("make", [sets, many_cases, logistic, adjusted, joint, cox, exact_cox])
+@pytest.mark.parametrize(
+    "make", [sets, many_cases, logistic, adjusted, joint, matched_joint, cox, exact_cox]
+)
 @settings(often, max_examples=12)
 @given(seed=SEEDS, size=SIZES, large=st.booleans())
 def test_a_batch_gives_numpys_values(make, seed, size, large):

@@ -8,6 +8,7 @@ from scipy import stats
 from scipy.special import expit
 
 import bayesepi as be
+from bayesepi.analysis.curves import profile_curve
 from bayesepi.inference.sampling.nuts import GROUP_STEPS, run_nuts
 from bayesepi.pymc_compat import pm, pytensor
 from tests.inference.test_pymc_model import INTERPRETED
@@ -145,3 +146,17 @@ def test_cost_follows_the_rows_and_not_the_groups():
         for sites in (5, 2000)
     )
     assert few._problem.likelihood.work == many._problem.likelihood.work
+
+
+def test_a_likelihood_curve_is_traced_beside_a_separated_term():
+    """The separated rows drop out of the likelihood, so the curve is that of the others."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.integers(2, size=120), "g": np.arange(120) % 6})
+    data["y"] = 1 * (rng.random(120) < 0.2 + 0.3 * data.x + 0.08 * data.g)
+    data["s"] = data.y * (data.index % 11 == 0)
+    with pytest.warns(be.SeparationWarning):
+        separated = be.Logistic("y ~ x + s + (1 | g)", data).fit_mle()
+    others = be.Logistic("y ~ x + (1 | g)", data[data.s == 0]).fit_mle()
+    ours, expected = (profile_curve(estimates_of(each), "x") for each in (separated, others))
+    assert_allclose(ours.points, expected.points, atol=1e-3)
+    assert_allclose(ours.heights, expected.heights, atol=0.01)

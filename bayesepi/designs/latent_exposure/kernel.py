@@ -4,10 +4,13 @@ There are four predictors: the outcome's, and those of the share continuing, mu 
 kernel's table has a row for each of their terms that it needs, and then a few rows of its own.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from bayesepi.accelerate.batches import quick_pointwise
 from bayesepi.accelerate.compiled import set_pieces
 from bayesepi.accelerate.kernels.density import Piece
 from bayesepi.accelerate.kernels.functions import exp, log, mills_ratio, normal_density
@@ -20,7 +23,7 @@ from bayesepi.accelerate.kernels.lanes import (
     store,
     total,
 )
-from bayesepi.accelerate.kernels.native import Plan, after, compiled, floats, inline, scratch
+from bayesepi.accelerate.kernels.native import Plan, after, compiled, floats, inline, run, scratch
 from bayesepi.arrays import Array
 
 # The kernel multiplies plain probabilities. Where one is smaller than this, it gives up.
@@ -28,38 +31,74 @@ _SMALLEST = 1e-100
 # It also does beyond this sigma, where the slope of the area is a difference of huge numbers.
 _WIDEST = 100.0
 # The places in a plan. Each predictor's terms lie between two of the five ends.
-_GROUPS, _MEMBERS, _TABLE, _TRUNCATE, _LOG_WINDOW, _ENDS = range(6)
+_GROUPS, _MEMBERS, _TABLE, _TRUNCATE, _LOG_WINDOW, _POINTWISE, _ENDS = range(7)
 
 
-def unmatched_pieces(likelihood: Any) -> list[Piece]:
+def unmatched_pieces(likelihood: Any, pointwise: bool = False) -> list[Piece]:
     """The users and then the others of a `LatentExposureLikelihood`."""
     cell, predictor = likelihood.cell, likelihood.user_predictor
     offset = np.zeros(len(cell)) if predictor.offset is None else predictor.offset
     own = [likelihood.cells.log_time[cell], likelihood.sign, offset, likelihood.counts]
     table = np.vstack([predictor.x, *_of_gaps(likelihood, cell), *own])
-    return [_piece(_add_users, likelihood, table[None]), *set_pieces(likelihood.others, start=1)]
+    users = _piece(_add_users, likelihood, table[None], pointwise)
+    return [users] if pointwise else [users, *set_pieces(likelihood.others, start=1)]
 
 
-def matched_pieces(likelihood: Any) -> list[Piece]:
+def matched_pieces(likelihood: Any, pointwise: bool = False) -> list[Piece]:
     """The users' waiting times and then the sets of a `MatchedLatentExposureLikelihood`."""
     is_case, cell = np.nonzero(likelihood.counts)
     own = [likelihood.cells.log_time[cell], is_case, likelihood.counts[is_case, cell]]
-    pieces = [_piece(_add_waits, likelihood, np.vstack([*_of_gaps(likelihood, cell), *own])[None])]
+    table = np.vstack([*_of_gaps(likelihood, cell), *own])
+    pieces = [_piece(_add_waits, likelihood, table[None], pointwise)]
     for block in likelihood.blocks:
         shape, predictor = block.cell.shape, block.predictor
         x, user = predictor.x.reshape(-1, *shape), block.cell < likelihood.cells.size
         offset = np.zeros(shape) if predictor.offset is None else predictor.offset.reshape(shape)
         own = [offset - offset[0] + block.padding, user, np.broadcast_to(block.counts, shape)]
         table = np.concatenate([x - x[:, :1], *_of_gaps(likelihood, block.cell * user), own])
-        pieces.append(_piece(_add_sets, likelihood, table.swapaxes(0, 1)))
+        pieces.append(_piece(_add_sets, likelihood, table.swapaxes(0, 1), pointwise))
     return pieces
+
+
+def unmatched_pointwise(likelihood: Any) -> Callable[[Array], Array]:
+    (users,), others = unmatched_pieces(likelihood, True), quick_pointwise(likelihood.others)
+    assert others is not None
+    return lambda thetas: np.vstack(
+        [_each_value(users, thetas)[: len(likelihood.cell)], others(thetas[:, likelihood.outcome])]
+    )
+
+
+def matched_pointwise(likelihood: Any) -> Callable[[Array], Array]:
+    """A set's value is its own, and that of each of its users' waiting times."""
+    waits, *sets = matched_pieces(likelihood, True)
+    number = (likelihood.counts > 0).cumsum().reshape(2, -1) - 1
+    places = likelihood.user_set, number[likelihood.user_case, likelihood.cells.of_row]
+    shape = len(likelihood.pointwise_index), number.max() + 1
+    users = sparse.csr_array((np.ones(len(places[0])), places), shape)
+
+    def pointwise(thetas: Array) -> Array:
+        values = users @ _each_value(waits, thetas)[: shape[1]]
+        for block, piece in zip(likelihood.blocks, sets, strict=True):
+            values[block.sets] += _each_value(piece, thetas)[block.pattern]
+        return values
+
+    return pointwise
+
+
+def _each_value(piece: Piece, thetas: Array) -> Array:
+    """Users or sets by thetas. They follow the gradient, which shows if the kernel gave up."""
+    terms = thetas.shape[1]
+    room = np.zeros((len(thetas), terms + piece.plan.table[_GROUPS] * LANES))
+    for theta, out in zip(np.ascontiguousarray(thetas), room, strict=True):
+        run(piece, theta, out, piece.plan)
+    return np.where(np.isfinite(room[:, :terms]).all(axis=1), room[:, terms:].T, np.nan)
 
 
 def _of_gaps(likelihood: Any, cell: Array) -> list[Array]:
     return [design[:, cell] for design in likelihood.cells.designs]
 
 
-def _piece(kernel: Any, likelihood: Any, table: Array) -> Piece:
+def _piece(kernel: Any, likelihood: Any, table: Array, pointwise: bool) -> Piece:
     """`table` is members by rows by sets or users. Its last row counts them."""
     size, window = table.shape[2], likelihood.window
     # Copies of the last one, counted zero times, fill the last group.
@@ -67,7 +106,7 @@ def _piece(kernel: Any, likelihood: Any, table: Array) -> Piece:
     table[:, -1, size:] = 0
     groups, first = in_lanes(table), likelihood.duration.start
     ends = [1, first, *(first + likelihood.cells.ends).tolist()]
-    settings = window.truncate, np.array([window.log_length])
+    settings = window.truncate, np.array([window.log_length]), pointwise
     return Piece(compiled(kernel).address, Plan(len(groups), len(table), groups, *settings, *ends))
 
 
@@ -86,7 +125,7 @@ def _add_users(theta: Any, gradient: Any, plan: Any) -> float:
         own, exposed, unexposed = _mix(predictors, gaps, load(x, terms), seen_with, seen_without)
         by_effect = 0.0 - exposed * (odds_with * seen_with)
         store(predictors, 0, by_effect - unexposed * (odds_without * seen_without))
-        value += count * (own - floats(plan[_LOG_WINDOW])[0])
+        value += count * _noted(own - floats(plan[_LOG_WINDOW])[0], gradient, plan, group)
         _add_slopes(slopes, x, plan, 0, count, sign * by_effect, predictors)
     return _finish(value, slopes, gradient, terms)
 
@@ -103,7 +142,8 @@ def _add_waits(theta: Any, gradient: Any, plan: Any) -> float:
         _add_slopes(slopes, x, plan, 1, count, is_case * exposed, predictors)
         multiplier, by_effect = _multiplier(predictors, gaps, is_case, ratio)
         _add_slopes(slopes, x, plan, 1, 0.0 - count, by_effect, predictors)
-        value += count * (own - floats(plan[_LOG_WINDOW])[0] - log(multiplier))
+        own -= floats(plan[_LOG_WINDOW])[0] + log(multiplier)
+        value += count * _noted(own, gradient, plan, group)
     return _finish(value, slopes, gradient, terms)
 
 
@@ -123,7 +163,7 @@ def _add_sets(theta: Any, gradient: Any, plan: Any) -> float:
             store(own, 0, 1.0)
             store(own, 4, by_effect)
         count = load(_rows(plan, 0, 3, group * members), terms + 2)
-        value += count * log(load(kept, 5) / whole)
+        value += count * _noted(log(load(kept, 5) / whole), gradient, plan, group)
         for member in range(members):
             x, own = _rows(plan, 0, 3, group * members + member), after(kept, member * 6 * LANES)
             residual = count * ((1.0 if member == 0 else 0.0) - load(own, 5) / whole)
@@ -163,6 +203,13 @@ def _add_slopes(
         pull = weight * load(by_predictor, which)
         for term in range(plan[_ENDS + which], plan[_ENDS + which + 1]):
             store(slopes, term, load(slopes, term) + pull * load(x, term))
+
+
+@inline
+def _noted(values: Any, gradient: Any, plan: Any, group: int) -> Any:
+    if plan[_POINTWISE]:
+        store(after(gradient, plan[_ENDS + 4]), group, values)
+    return values
 
 
 @inline
@@ -218,7 +265,8 @@ def _multiplier(slopes: Any, gaps: Any, applies: Any, ratio: Any) -> Any:
     exposed, excess = continuing + stopping * area, applies * (ratio - 1.0)
     multiplier = 1.0 + exposed * excess
     # Near zero it is a difference of nearly equal numbers.
-    scale = if_below(multiplier, 1e-4, np.nan, 1.0 / multiplier)
+    multiplier = if_below(multiplier, 1e-4, np.nan, multiplier)
+    scale = 1.0 / multiplier
     store(slopes, 1, excess * scale * continuing * (1.0 - exposed))
     store(slopes, 2, excess * scale * stopping * area * area_by_mu)
     store(slopes, 3, excess * scale * stopping * area * area_by_sigma)

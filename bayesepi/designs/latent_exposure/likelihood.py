@@ -10,7 +10,7 @@ dispensing factors out and is left out.
 """
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -206,6 +206,11 @@ class LatentExposureLikelihood(JointLikelihood):
 
         return unmatched_pieces(self)
 
+    def kernel_pointwise(self) -> Callable[[Array], Array]:
+        from bayesepi.designs.latent_exposure.kernel import unmatched_pointwise
+
+        return unmatched_pointwise(self)
+
     def pointwise(self, theta: Array) -> Array:
         others = self.others.pointwise(theta[self.outcome])
         return np.concatenate([self._users(theta, self.waits(theta).joint)[0], others])
@@ -255,7 +260,7 @@ class MatchedLatentExposureLikelihood(JointLikelihood):
         layout = SetLayout(y, sets)
         require_feasible_exact_work(layout.sizes, layout.cases)
         self.pointwise_index = np.arange(len(layout.sizes))
-        self._user_set, self._user_case = sets[user], y[user].astype(np.intp)
+        self.user_set, self.user_case = sets[user], y[user].astype(np.intp)
         self.counts = np.array(
             [np.bincount(self.cells.of_row, y[user] == case, self.cells.size) for case in (0, 1)]
         )
@@ -307,17 +312,22 @@ class MatchedLatentExposureLikelihood(JointLikelihood):
 
         return matched_pieces(self)
 
+    def kernel_pointwise(self) -> Callable[[Array], Array]:
+        from bayesepi.designs.latent_exposure.kernel import matched_pointwise
+
+        return matched_pointwise(self)
+
     def pointwise(self, theta: Array) -> Array:
         _, multiplier, times, _ = self._times(theta, self.waits(theta))
-        by_user = times[self._user_case, self.cells.of_row]
-        values = np.bincount(self._user_set, by_user, len(self.pointwise_index))
+        by_user = times[self.user_case, self.cells.of_row]
+        values = np.bincount(self.user_set, by_user, len(self.pointwise_index))
         offset = np.append(np.log(multiplier), 0.0)
         for block in self.blocks:
             values[block.sets] += block.evaluate(theta[self.outcome], offset)[0][block.pattern]
         return values
 
     def probability_exposed(self, theta: Array) -> Array:
-        return self._times(theta, self.waits(theta))[3][self._user_case, self.cells.of_row]
+        return self._times(theta, self.waits(theta))[3][self.user_case, self.cells.of_row]
 
     def _times(self, theta: Array, waits: Waits) -> tuple[Array, Array, Array, Array]:
         """The share of users who are exposed, and what that multiplies a user's odds by.

@@ -1,15 +1,19 @@
 """Profile-likelihood limits and likelihood-ratio tests."""
 
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc, ndtri
 
 from bayesepi.arrays import Array
 from bayesepi.inference.optimise.maximum import Maximiser
-from bayesepi.inference.optimise.newton import Optimum
+from bayesepi.inference.optimise.newton import Optimum, maximise
 from bayesepi.likelihoods.base import Evaluation
 from bayesepi.progress import each_shown
+
+# It ends about 1e-8 below the top, and gives way to the usual search if it takes long.
+_ROUGH: dict[str, Any] = {"near": 1e-4, "refresh": 15, "steps": 45}
 
 
 class _NoProfile(Exception):
@@ -58,7 +62,7 @@ class Profile:
 
         def height(value: float) -> float:
             with suppress(_NoProfile):
-                return self._at(value / self._size) - self._optimum.evaluation.value
+                return self._at(value / self._size, rough=True) - self._optimum.evaluation.value
             return np.nan
 
         return np.array(each_shown("Tracing the likelihood", height, list(values)))
@@ -131,22 +135,26 @@ class Profile:
             near, step = far, 2 * step
         raise _NoProfile
 
-    def _first(self, start: Array) -> Evaluation | None:
-        """Beside a kernel, the optimum's information serves for a search's first step."""
-        if not self._maximiser.compiled:
-            return None
+    def _first(self, start: Array) -> Evaluation:
+        """The optimum's information serves for a search's first steps, where a new one is dear."""
         here, top = self._maximiser.objective(start), self._optimum.evaluation
         return Evaluation(here.value, here.gradient, lambda: top.information)
 
-    def _at(self, value: float) -> float:
-        hold, optimum = self._hold, self._optimum
+    def _at(self, value: float, rough: bool = False) -> float:
+        """A `rough` search ends without a new information matrix to confirm its last digits."""
+        hold, optimum, maximiser = self._hold, self._optimum, self._maximiser
         if self._cold_start is None:
             origin, directions = optimum.point, [optimum.evaluation.information.solve(hold), hold]
         else:
             origin, directions = self._cold_start, [hold]
-        for direction in directions:
-            start = origin + direction * (value - hold @ origin) / (hold @ direction)
-            found = self._maximiser.run(start, self._first(start), hold)
+        starts = [origin + each * (value - hold @ origin) / (hold @ each) for each in directions]
+        if rough and self._cold_start is None and (maximiser.compiled or maximiser.refresh > 1):
+            first = self._first(starts[0])
+            found = maximise(maximiser.objective, starts[0], first=first, hold=hold, **_ROUGH)
+            if found.converged:
+                return found.evaluation.value
+        for start in starts:
+            found = maximiser.run(start, self._first(start) if maximiser.compiled else None, hold)
             if found.converged:
                 return found.evaluation.value
         raise _NoProfile
