@@ -107,6 +107,8 @@ class Likelihood(ABC):
     pointwise_index: Array
     #: Given where the likelihood can level off, so that flatness must be judged from its curvature.
     column_scale: ColumnScale | None = None
+    #: The parameters whose sign makes no difference. Zero has no slope, but may be no maximum.
+    even = slice(0)
 
     @abstractmethod
     def evaluate(self, theta: Array) -> Evaluation: ...

@@ -11,6 +11,7 @@ import bayesepi as be
 from bayesepi.analysis.curves import profile_curve
 from bayesepi.inference.sampling.nuts import GROUP_STEPS, run_nuts
 from bayesepi.pymc_compat import pm, pytensor
+from bayesepi.results.result import estimates_of
 from tests.inference.test_pymc_model import INTERPRETED
 from tests.likelihoods.test_derivatives import slopes
 from tests.studies import several_sites

@@ -33,7 +33,7 @@ class MarginalLikelihood(MixtureLikelihood):
 
     def __init__(self, grouped: GroupedLikelihood, centre: Array) -> None:
         self.grouped, self.column_scale, self.terms = grouped, grouped.column_scale, grouped.terms
-        self.inner = grouped.inner
+        self.inner, self.even = grouped.inner, grouped.sds
         self.work, self.pointwise_index = 10 * grouped.work, grouped.pointwise_index
         self.start, effects = np.split(centre, [self.terms])
         precision = np.maximum(self._sds(self.start) ** 2, 1e-12) ** -1

@@ -1,6 +1,7 @@
 """Maximum likelihood, plain or with Firth's penalty."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -23,6 +24,9 @@ FLAT_SE = 100.0
 _FAR = 7.0
 # In array elements for one evaluation.
 _LARGE = 200_000
+# Steps after which even a costly information is renewed.
+_MOST_STALE = 15
+_BESIDE_ZERO = 0.01
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,8 @@ class Maximiser:
     steps: int = MOST_STEPS
     #: Whether a kernel gives the objective, beside which an information matrix is dear.
     compiled: bool = False
+    #: The places of the likelihood's `even` parameters.
+    even: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, likelihood: Likelihood, firth: bool = False) -> "Maximiser":
@@ -49,24 +55,41 @@ class Maximiser:
             refresh_interval(likelihood),
             likelihood.column_scale,
             likelihood.most_steps,
+            even=tuple(range(likelihood.terms)[likelihood.even]),
         )
 
     def run(
-        self, start: Array, first: Evaluation | None = None, hold: Array | None = None
+        self,
+        start: Array,
+        first: Evaluation | None = None,
+        hold: Array | None = None,
+        rough: bool = False,
     ) -> Optimum:
-        return maximise(
-            self.objective,
-            start,
-            first=first,
-            exact=self.exact,
-            refresh=self.refresh,
-            hold=hold,
-            steps=self.steps,
+        """A `rough` search ends about 1e-8 below the top, and seldom renews the information."""
+        refresh, near = (_MOST_STALE, 1e-4) if rough else (self.refresh, 0.0)
+        search = partial(
+            maximise, self.objective, exact=self.exact, refresh=refresh, hold=hold, steps=self.steps
         )
+        found = search(start, first=first, near=near)
+        if (higher := self.off_saddle(found.point, hold)) is None:
+            return found
+        other = search(higher)
+        return other if other.evaluation.value > found.evaluation.value else found
+
+    def off_saddle(self, point: Array, hold: Array | None) -> Array | None:
+        """A better start, if a free SD rests at zero although the objective rises away from it."""
+        for place in self.even:
+            if abs(point[place]) < _BESIDE_ZERO and (hold is None or not hold[..., place].any()):
+                moved = point.copy()
+                moved[place] = _BESIDE_ZERO
+                if self.objective(moved).gradient[place] > 0:
+                    moved[place] = 20 * _BESIDE_ZERO
+                    return moved
+        return None
 
 
 def refresh_interval(likelihood: Likelihood) -> int:
-    return min(likelihood.information_cost, 15)
+    return min(likelihood.information_cost, _MOST_STALE)
 
 
 def find_maximum(likelihood: Likelihood, firth: bool) -> Optimum:

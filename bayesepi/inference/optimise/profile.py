@@ -1,19 +1,15 @@
 """Profile-likelihood limits and likelihood-ratio tests."""
 
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc, ndtri
 
 from bayesepi.arrays import Array
 from bayesepi.inference.optimise.maximum import Maximiser
-from bayesepi.inference.optimise.newton import Optimum, maximise
+from bayesepi.inference.optimise.newton import Optimum
 from bayesepi.likelihoods.base import Evaluation
 from bayesepi.progress import each_shown
-
-# It ends about 1e-8 below the top, and gives way to the usual search if it takes long.
-_ROUGH: dict[str, Any] = {"near": 1e-4, "refresh": 15, "steps": 45}
 
 
 class _NoProfile(Exception):
@@ -92,7 +88,8 @@ class Profile:
                 straight, point = point, point + self._bend
             elif step @ (here.gradient + pull * self._hold) < settled:
                 self._bend = point - straight
-                return float(self._hold @ point)
+                stuck = self._maximiser.off_saddle(point, self._hold) is not None
+                return None if stuck else float(self._hold @ point)
             if self._too_long(step) or not (here := self._maximiser.objective(point)).finite:
                 return None
             if self._maximiser.refresh == 1 and number >= stale:
@@ -147,14 +144,12 @@ class Profile:
             origin, directions = optimum.point, [optimum.evaluation.information.solve(hold), hold]
         else:
             origin, directions = self._cold_start, [hold]
-        starts = [origin + each * (value - hold @ origin) / (hold @ each) for each in directions]
-        if rough and self._cold_start is None and (maximiser.compiled or maximiser.refresh > 1):
-            first = self._first(starts[0])
-            found = maximise(maximiser.objective, starts[0], first=first, hold=hold, **_ROUGH)
-            if found.converged:
+        rough &= self._cold_start is None and (maximiser.compiled or maximiser.refresh > 1)
+        for direction in directions:
+            start = origin + direction * (value - hold @ origin) / (hold @ direction)
+            first = self._first(start) if rough or maximiser.compiled else None
+            if (found := maximiser.run(start, first, hold, rough)).converged:
                 return found.evaluation.value
-        for start in starts:
-            found = maximiser.run(start, self._first(start) if maximiser.compiled else None, hold)
-            if found.converged:
-                return found.evaluation.value
+        if rough:
+            return self._at(value)
         raise _NoProfile

@@ -53,7 +53,7 @@ class IndexRows:
         )
         complete = complete_rows(blanks | unknown, missing, "table")
         self.kept = np.arange(self.table.size)
-        self._steps = [("Given to the builder", self.counts())]
+        self._steps = [("Given to the builder", self._count())]
         if not complete.all():
             self.restrict(complete, "No missing value in the columns needed")
         self._require_still_observed(index_date, observed_until)
@@ -88,6 +88,10 @@ class IndexRows:
         return None
 
     def counts(self) -> dict[str, int]:
+        """Of the rows that are kept."""
+        return self._steps[-1][1]
+
+    def _count(self) -> dict[str, int]:
         ids = self.ids.take(self.kept)
         counts = {"rows": len(self.kept), "people": pc.count_distinct(ids).as_py()}
         if self._treatments is not None:
@@ -97,7 +101,7 @@ class IndexRows:
     def restrict(self, keep: np.ndarray, step: str) -> None:
         """`keep` has an entry for every row of the table."""
         self.kept = self.kept[keep[self.kept]]
-        self._steps.append((step, self.counts()))
+        self._steps.append((step, self._count()))
         if not len(self.kept):
             raise DataError(f'No rows are left after the step "{step}". Check the dates.')
 

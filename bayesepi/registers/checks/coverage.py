@@ -155,6 +155,8 @@ def _core(times: np.ndarray, rows: np.ndarray, dated: bool) -> slice:
 
 _SAMPLE = 2_000_000  # rows in which to look for repeats
 _MOST_NAMED = 5
+#: It takes a query and the label of its progress bar.
+Fetch = Callable[[str, str], pa.Table]
 
 
 class Coverage:
@@ -165,7 +167,7 @@ class Coverage:
 
     def __init__(
         self,
-        fetch: Callable[[str, str], pa.Table],
+        fetch: Fetch,
         report: Callable[[str], None],
         clock: Clock,
         role: str,
@@ -200,15 +202,11 @@ class Coverage:
         step = float(2 ** np.floor(np.log2(width / 4000))) if width else 2.0**-20
         return max(step, 1.0) if (times % 1 == 0).all() else step
 
-    def check(self, spans: Spans | None, identified: bool) -> None:
-        """Warn of faults, and of holes that the spans touch. No spans: all time is used.
-
-        `identified` says that the key tells any two true records apart.
-        """
+    def check(self, spans: Spans | None) -> None:
+        """Warn of stray dates, and of holes that the spans touch. No spans: all time is used."""
         if (calendar := self.calendar) is None:
             return
         self._warn_of_strays(calendar)
-        self._warn_of_repeats(identified)
         if spans is not None:
             self._warn_of_ends(calendar, spans.after, spans.until)
         warn_of_holes(calendar, self.clock, self.role, spans, self._has_more)
@@ -255,16 +253,35 @@ class Coverage:
         )
         return bool((found[0][0].as_py() or 0) > 3.5)
 
-    def _warn_of_repeats(self, identified: bool) -> None:
-        """A period delivered twice shows as a run of days on which every record is repeated."""
-        counts = self.fetch(
+    def _repeats(self, source: str, one_in: int, fetch: Fetch) -> list[np.ndarray]:
+        """For some of the people: each day, its distinct records, and how many are repeated."""
+        counts = fetch(
             f"SELECT day, count(*), count(*) FILTER (copies > 1) FROM (SELECT {self.day} AS day, "
-            "count(*) AS copies FROM records WHERE isfinite(time) AND "
-            f"hash(person) % {1 + self.size // _SAMPLE} = 0 GROUP BY {self.key}) "
-            "GROUP BY day ORDER BY day",
+            f"count(*) AS copies FROM {source} WHERE isfinite(time) AND "
+            f"hash(person) % {one_in} = 0 GROUP BY {self.key}) GROUP BY day ORDER BY day",
             "Looking for repeats",
         )
-        days, records, repeated = (column.to_numpy() for column in counts.columns)
+        return [column.to_numpy() for column in counts.columns]
+
+    def may_hold_repeats(self, part: str, fetch: Fetch) -> bool:
+        """No, if a `part` of the records shows on nearly every day that most are not repeated."""
+        if self.calendar is None:
+            return False
+        size = fetch(f"SELECT count(*) FROM {part}", "")[0][0].as_py()
+        days, records, repeated = self._repeats(part, 1 + 8 * size // _SAMPLE, fetch)
+        seen = np.isin(self.calendar.times, days)
+        # A fault is reported only if it lasts three days.
+        unseen = (~(seen[:-2] | seen[1:-1] | seen[2:])).any()
+        return bool(unseen or (repeated >= 0.5 * records).any() or not len(days))
+
+    def warn_of_repeats(self, identified: bool) -> None:
+        """A period delivered twice shows as a run of days on which every record is repeated.
+
+        `identified` says that the key tells any two true records apart.
+        """
+        if self.calendar is None:
+            return
+        days, records, repeated = self._repeats("records", 1 + self.size // _SAMPLE, self.fetch)
         twice = repeated >= 0.9 * records
         if twice.all():
             chance = 0.5 if identified else 1.0

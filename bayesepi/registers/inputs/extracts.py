@@ -21,9 +21,10 @@ from bayesepi.io.reading.formats import damaged
 from bayesepi.io.reading.options import BY_COLUMN, RawTable, ReadOptions, for_column
 from bayesepi.io.reading.values import arrow_to_series
 from bayesepi.registers.clock import LOCAL, states_offsets
-from bayesepi.registers.ids import read_ids, refuse_rounded_ids
+from bayesepi.registers.ids import is_text, read_ids, refuse_rounded_ids
 from bayesepi.registers.inputs.files import DataFile
 from bayesepi.tables.days import holds_numbers
+from bayesepi.threads import in_threads
 
 #: What a search wants a column for. Ids that are wanted "as text" are compared as written,
 #: and a "lenient" value stays as it is written if it has a fault.
@@ -206,11 +207,11 @@ _TELLING = 100_000  # rows
 
 
 @contextmanager
-def _opened(file: DataFile) -> Iterator[pq.ParquetFile]:
+def _opened(file: DataFile, **options: Any) -> Iterator[pq.ParquetFile]:
     with naming(file.path):
         try:
             # Spark's 9999-12-31 does not fit in nanoseconds.
-            with pq.ParquetFile(file.path, coerce_int96_timestamp_unit="us") as opened:
+            with pq.ParquetFile(file.path, coerce_int96_timestamp_unit="us", **options) as opened:
                 yield opened
         except (pa.ArrowException, OSError) as error:
             raise damaged(error) from None
@@ -282,8 +283,10 @@ class ParquetFiles(Extract):
     def rows(self, positions: np.ndarray, names: Sequence[Any]) -> pd.DataFrame:
         # The first rows help to tell what a column of text holds, whichever rows are wanted.
         first = np.arange(min(self.size, _TELLING) if self.untyped or self._has_options() else 0)
-        distinct = np.union1d(positions, first).astype("int64")
-        columns, wanted = self.take(distinct, names), np.searchsorted(distinct, positions)
+        distinct, places = np.unique(
+            np.append(positions, first).astype("int64"), return_inverse=True
+        )
+        columns, wanted = self.take(distinct, names), places[: len(positions)]
         found = {
             name: self.loaded(name, values, lambda n: self.place(distinct[n]))
             .carried(name)
@@ -311,18 +314,35 @@ class ParquetFiles(Extract):
             for name in names
         }
 
-    def _batches(self, wanted: np.ndarray | None, fields: list[str]) -> Iterator[pa.RecordBatch]:
-        for file, first in zip(self.files, self.offsets, strict=False):
-            with _opened(file) as opened:
-                for batch in opened.iter_batches(_BATCH, columns=fields, use_threads=False):
-                    if wanted is not None and first > wanted.max(initial=0):
-                        return
-                    if wanted is None:
-                        yield batch
-                        continue
-                    low, high = np.searchsorted(wanted, [first, first + batch.num_rows])
-                    yield batch.take(wanted[low:high] - first)
-                    first += batch.num_rows
+    def _batches(self, wanted: np.ndarray | None, fields: list[str]) -> list[pa.RecordBatch]:
+        def of_file(number: int) -> list[pa.RecordBatch]:
+            file, (first, end) = self.files[number], self.offsets[number : number + 2]
+            if wanted is None:
+                with _opened(file) as opened:
+                    return list(opened.iter_batches(_BATCH, columns=fields, use_threads=False))
+            low, high = np.searchsorted(wanted, [first, end])
+            return _rows_of(file, wanted[low:high] - first, fields) if high > low else []
+
+        found = in_threads(of_file, range(len(self.files)), worthwhile=self.size > _BATCH)
+        return [batch for batches in found for batch in batches]
+
+
+def _rows_of(file: DataFile, wanted: np.ndarray, fields: list[str]) -> list[pa.RecordBatch]:
+    """Text with few values is read as its numbers, and spelt out only in the wanted rows."""
+    with _opened(file) as opened:
+        schema, group = opened.schema_arrow, opened.metadata.row_group(0)
+    columns = map(group.column, range(group.num_columns))
+    short = {c.path_in_schema for c in columns if c.total_uncompressed_size < 3 * group.num_rows}
+    coded = [name for name in fields if name in short and is_text(schema.field(name).type)]
+    batches, first = [], 0
+    with _opened(file, read_dictionary=coded) as opened:
+        for batch in opened.iter_batches(_BATCH, columns=fields, use_threads=False):
+            low, high = np.searchsorted(wanted, [first, first + batch.num_rows])
+            taken = batch.take(wanted[low:high] - first)
+            batches.append(taken.cast(pa.schema(map(schema.field, taken.schema.names))))
+            if (first := first + batch.num_rows) > wanted[-1]:
+                break
+    return batches
 
 
 class _Some(Extract):

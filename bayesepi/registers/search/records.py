@@ -22,7 +22,8 @@ from bayesepi.registers.search.view import ColumnReader, Columns, create_view
 from bayesepi.tables.attrition import Attrition
 from bayesepi.times import rounding
 
-_WORTH_A_BAR = 2_000_000  # rows
+# In rows. A large register has bars, and the records of rare codes are copied from it just once.
+_LARGE, _MOST_COPIED = 2_000_000, 3_000_000
 _MOST_CODES_SHOWN = 20
 _IN_SPANS = """
     JOIN spans
@@ -43,7 +44,7 @@ class Search:
         people: pa.Array | None,
     ) -> None:
         self.database, self.table, self.layout, self.clock = database, table, layout, clocks[1]
-        if table.size > _WORTH_A_BAR:
+        if table.size > _LARGE:
             database.show = None
         self._found, self._width = opened.found, opened.width
         with opened.lock:
@@ -52,17 +53,31 @@ class Search:
         self.text_ids, self.numeric_codes, self._sql = view
         self.people = None if people is None else pc.unique(self._own(people).drop_null())
         self._quantities = [f"quantity_{n}" for n in range(len(layout.quantities))]
-        self.by_code = self._fetch_once(
-            "SELECT code, count(*) AS rows, count(person) AS people, count(time) AS times, "
-            "count(*) FILTER (person NOTNULL AND time NOTNULL) AS complete"
-            f"{''.join(f', min({name}) AS {name}' for name in self._quantities)} "
-            "FROM records GROUP BY code ORDER BY rows DESC, code",
-            f"Checking the {table.role}",
-        ).to_pandas()
+        self.by_code = self._count_by_code()
+        #: The table or view that holds every record with a chosen code.
+        self._coded = "records"
         #: For each code list and each code in it, the rows and people that it matched.
         self.matched: dict[str, dict[str, dict[str, int]]] = {}
         #: The column whose negative values were taken as reversals, if any were.
         self.reversed_by: str | None = None
+
+    def _count_by_code(self) -> pd.DataFrame:
+        """The `rows`, those with `people`, `times` and both (`complete`), and least quantities."""
+        label = f"Checking the {self.table.role}"
+        # Parquet's own statistics mostly answer this, and then neither column need be read.
+        blanks = any(
+            len(self._fetch_once(f"SELECT 1 FROM records WHERE {name} ISNULL LIMIT 1", label))
+            for name in ("person", "time")
+        )
+        counts = (
+            "count(person) AS people, count(time) AS times, "
+            "count(*) FILTER (person NOTNULL AND time NOTNULL) AS complete"
+            if blanks
+            else "count(*) AS people, count(*) AS times, count(*) AS complete"
+        )
+        least = "".join(f", min({name}) AS {name}" for name in self._quantities)
+        query = f"SELECT code, count(*) AS rows, {counts}{least} FROM records GROUP BY code"
+        return self._fetch_once(f"{query} ORDER BY rows DESC, code", label).to_pandas()
 
     def _fetch_once(self, query: str, label: str, joined: Hashable = None) -> pa.Table:
         """For a query that another search of the Register may have made.
@@ -108,7 +123,7 @@ class Search:
         if complete < rows:
             attrition.record("With a person and a date", rows=complete)
         self.database.execute(
-            f"CREATE VIEW wanted AS FROM records WHERE {' AND '.join(conditions)}"
+            f"CREATE VIEW wanted AS FROM {self._coded} WHERE {' AND '.join(conditions)}"
         )
         query = "SELECT *, 1.0::DOUBLE AS share FROM wanted"
         for name, quantity in zip(self.layout.quantities, self._quantities, strict=True):
@@ -170,8 +185,14 @@ class Search:
             raise DataError(f"None of the code lists matches a code in `{self.layout.code}`.")
         table = pd.DataFrame(pairs, columns=["list", "entry", "code"])
         self.database.store("entries", pa.Table.from_pandas(table))
-        self._count_matches(entries, tuple(pairs))
         chosen = known[known["code"].isin(table["code"])]
+        if self.table.size > _LARGE and chosen["rows"].sum() <= _MOST_COPIED:
+            self._coded = "coded"
+            self.database.execute(
+                "CREATE TABLE coded AS FROM records WHERE code IN (SELECT code FROM entries)",
+                f"Searching the {self.table.role}",
+            )
+        self._count_matches(entries, tuple(pairs))
         attrition.record(_described(lists), rows=chosen["rows"].sum())
         return chosen
 
@@ -192,7 +213,7 @@ class Search:
     def _count_matches(self, entries: list[tuple[str, Code]], pairs: Hashable) -> None:
         counts = self._fetch_once(
             "SELECT entry, count(*) AS rows, count(DISTINCT person) AS people "
-            "FROM records JOIN entries USING (code) GROUP BY entry",
+            f"FROM {self._coded} JOIN entries USING (code) GROUP BY entry",
             "Counting the codes",
             pairs,
         )
@@ -278,7 +299,9 @@ class Search:
             self._fetch_once, self._warn_once, self.clock, self.table.role, self.table.size, key
         )
         identified = self.layout.code is not None or self._width == 2
-        coverage.check(spans, identified)
+        if self._coded == "records" or coverage.may_hold_repeats(self._coded, self.database.fetch):
+            coverage.warn_of_repeats(identified)
+        coverage.check(spans)
 
     def note_codes(self, frame: pd.DataFrame) -> None:
         if self.matched:
