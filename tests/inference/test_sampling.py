@@ -135,7 +135,7 @@ def test_failed_checks_get_one_more_careful_try(monkeypatch):
     monkeypatch.setattr(nuts, "run_nuts", lambda *a: tunings.append(a[4]) or real(*a))
     with pytest.warns(be.FallbackWarning, match="second try.*Raise `draws`"):
         assert pairs(15, 6).fit(draws=20, chains=2, random_seed=1).method != "nuts"
-    assert [tuning.target_accept == 0.97 for tuning in tunings] == [False, True]
+    assert [tuning.target_accept == 0.99 for tuning in tunings] == [False, True]
 
 
 def test_checks_fail_on_bad_chains():

@@ -28,7 +28,7 @@ class Tuning(NamedTuple):
 
     def second_try(self) -> "Tuning":
         """It is never less careful than the first."""
-        return Tuning(max(self.warm_up, 1000), max(self.target_accept, 0.97), 3, self.chosen)
+        return Tuning(max(self.warm_up, 1000), max(self.target_accept, 0.99), 3, self.chosen)
 
     def words(self, chains: int, draws: int) -> str:
         words = f"{chains} chains of {draws:,} draws after {self.warm_up:,} of warm-up"

@@ -173,6 +173,7 @@ class Coverage:
         role: str,
         size: int,
         key: str,
+        plain_dates: bool,
     ) -> None:
         self.fetch, self.report = fetch, report
         self.clock, self.role, self.size = clock, role, size
@@ -182,11 +183,13 @@ class Coverage:
             if self.step == 1 and clock.dated
             else f"floor(time / {self.step!r}) * {self.step!r}"
         )
-        counts = fetch(
-            f"SELECT {self.day} AS day, count(*) FROM records WHERE isfinite(time) "
-            "GROUP BY day ORDER BY day",
-            "Checking the calendar",
-        )
+        query = f"SELECT {self.day} AS day, count(*) FROM records WHERE isfinite(time) GROUP BY day"
+        if plain_dates:
+            query = (
+                "SELECT CAST(date - DATE '1970-01-01' AS DOUBLE) AS day, count(*) FROM records "
+                "WHERE date NOTNULL GROUP BY date"
+            )
+        counts = fetch(f"{query} ORDER BY day", "Checking the calendar")
         times, rows = (column.to_numpy() for column in counts.columns)
         self.calendar = Calendar(times, rows, clock.dated, self.step) if len(times) else None
 

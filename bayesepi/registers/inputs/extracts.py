@@ -4,8 +4,10 @@ import copy
 import json
 import re
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any, Literal, Self, TypeAlias, cast
 
@@ -24,7 +26,7 @@ from bayesepi.registers.clock import LOCAL, states_offsets
 from bayesepi.registers.ids import is_text, read_ids, refuse_rounded_ids
 from bayesepi.registers.inputs.files import DataFile
 from bayesepi.tables.days import holds_numbers
-from bayesepi.threads import in_threads
+from bayesepi.threads import cores
 
 #: What a search wants a column for. Ids that are wanted "as text" are compared as written,
 #: and a "lenient" value stays as it is written if it has a fault.
@@ -293,7 +295,7 @@ class ParquetFiles(Extract):
             .array.take(wanted)
             for name, values in columns.items()
         }
-        return pd.DataFrame(found, index=range(len(positions)))
+        return pd.DataFrame(found, index=range(len(positions)), copy=False)
 
     def _has_options(self) -> bool:
         return any(getattr(self.options, option) is not None for option in BY_COLUMN)
@@ -323,8 +325,11 @@ class ParquetFiles(Extract):
             low, high = np.searchsorted(wanted, [first, end])
             return _rows_of(file, wanted[low:high] - first, fields) if high > low else []
 
-        found = in_threads(of_file, range(len(self.files)), worthwhile=self.size > _BATCH)
-        return [batch for batches in found for batch in batches]
+        pool = ThreadPoolExecutor(cores())
+        try:
+            return list(chain.from_iterable(pool.map(of_file, range(len(self.files)))))
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def _rows_of(file: DataFile, wanted: np.ndarray, fields: list[str]) -> list[pa.RecordBatch]:

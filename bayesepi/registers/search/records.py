@@ -50,7 +50,7 @@ class Search:
         with opened.lock:
             readers = self._found.setdefault("readers", [*map(ColumnReader, table.parts)])
             view = create_view(database, readers, table, layout, clocks, people)
-        self.text_ids, self.numeric_codes, self._sql = view
+        self.text_ids, self.numeric_codes, self._plain_dates, self._sql = view
         self.people = None if people is None else pc.unique(self._own(people).drop_null())
         self._quantities = [f"quantity_{n}" for n in range(len(layout.quantities))]
         self.by_code = self._count_by_code()
@@ -187,14 +187,23 @@ class Search:
         self.database.store("entries", pa.Table.from_pandas(table))
         chosen = known[known["code"].isin(table["code"])]
         if self.table.size > _LARGE and chosen["rows"].sum() <= _MOST_COPIED:
-            self._coded = "coded"
-            self.database.execute(
-                "CREATE TABLE coded AS FROM records WHERE code IN (SELECT code FROM entries)",
-                f"Searching the {self.table.role}",
-            )
+            self._copy_coded()
         self._count_matches(entries, tuple(pairs))
         attrition.record(_described(lists), rows=chosen["rows"].sum())
         return chosen
+
+    def _copy_coded(self) -> None:
+        """Later queries then read the few records with a chosen code, and not the register."""
+        unused = {"date": "NULL::DATE"} | ({} if self.layout.labelled else {"label": "''"})
+        unused |= {} if self.layout.amount else {"amount": "NULL::DOUBLE"}
+        self.database.execute(
+            f"CREATE TABLE copied AS SELECT * EXCLUDE ({', '.join(unused)}) FROM records "
+            "WHERE code IN (SELECT code FROM entries)",
+            f"Searching the {self.table.role}",
+        )
+        blanks = ", ".join(f"{sql} AS {name}" for name, sql in unused.items())
+        self.database.execute(f"CREATE VIEW coded AS SELECT *, {blanks} FROM copied")
+        self._coded = "coded"
 
     def _name_unmatched(
         self, codes: Codes, found: Mapping[Code, list[int]], stored: list[str], alone: bool
@@ -295,9 +304,8 @@ class Search:
 
     def check_coverage(self, spans: Spans | None) -> None:
         key = ", ".join(["person", "time", "code", "amount", *self._quantities])
-        coverage = Coverage(
-            self._fetch_once, self._warn_once, self.clock, self.table.role, self.table.size, key
-        )
+        about = self.table.role, self.table.size, key, self._plain_dates
+        coverage = Coverage(self._fetch_once, self._warn_once, self.clock, *about)
         identified = self.layout.code is not None or self._width == 2
         if self._coded == "records" or coverage.may_hold_repeats(self._coded, self.database.fetch):
             coverage.warn_of_repeats(identified)

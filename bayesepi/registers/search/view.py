@@ -1,4 +1,4 @@
-"""A register as the view `records`: person, time, code, amount, quantity_0..., label and row.
+"""A register as the view `records`: person, time, date, code, amount, quantity_0..., label, row.
 
 A column whose type says all is read by SQL. Any other is read by the rules of a table in memory,
 one distinct value at a time, and looked up. Columns are named by position and never by name.
@@ -65,11 +65,15 @@ class Read(NamedTuple):
     join: str = ""
     text: bool = False
     dated: bool | None = None
+    #: The column of a time that is stored as plain dates, which is the quicker to count.
+    date: str = ""
 
 
 class Records(NamedTuple):
     text_ids: bool
     numeric_codes: bool
+    #: Whether the view's `date` is its `time` in every extract.
+    plain_dates: bool
     #: Each column's SQL in every extract. While that is the same, so is what was found of it.
     sql: dict[str, tuple[str, ...]]
 
@@ -97,7 +101,7 @@ def create_view(
     kinds = {person.text for person in people}
     if ids is not None and len(kinds) == 1:
         require_same_kind(ids, True in kinds, table, columns.person)
-    text_ids, numeric_codes = as_text or True in kinds, False
+    text_ids, numeric_codes, plain_dates = as_text or True in kinds, False, True
     selects, written = [], dict[str, tuple[str, ...]]()
     for reader, person, offset in zip(readers, people, table.offsets, strict=False):
         time = reader.read(reader.time, columns.date, clocks[0].date_format, clocks[0].time_zone)
@@ -113,6 +117,7 @@ def create_view(
                 sql=f"CAST({person.sql} AS {'VARCHAR' if text_ids else 'BIGINT'})"
             ),
             "time": time,
+            "date": Read(time.date or "NULL::DATE"),
             "amount": amount,
             **{f"quantity_{n}": reader.read(quantity, q) for n, q in enumerate(columns.quantities)},
             "label": Read(
@@ -121,13 +126,14 @@ def create_view(
             "code": reader.read(reader.code, columns.code) if columns.code else code,
             "row": Read(f"{offset} + {reader.row}"),
         }
+        plain_dates &= bool(time.date)
         numeric_codes |= not reads["code"].text
         listed = ", ".join(f'{read.sql} AS "{name}"' for name, read in reads.items())
         joins = dict.fromkeys(read.join for read in [*reads.values(), *labels])
         selects.append(f"SELECT {listed} FROM {reader.source}{''.join(joins)}")
         written = {name: (*written.get(name, ()), read.sql) for name, read in reads.items()}
     database.execute(f"CREATE VIEW records AS {' UNION ALL '.join(selects)}")
-    return Records(text_ids, numeric_codes, written)
+    return Records(text_ids, numeric_codes, plain_dates, written)
 
 
 def _amount(reader: "ColumnReader", columns: Columns, time: Read, clock: Clock) -> Read:
@@ -274,7 +280,7 @@ class ColumnReader:
         clock, key = Clock(date_format, time_zone), column
         as_stored = not self._awaits(name, "missing_values", "column_types")
         if pa.types.is_date(kind) and as_stored:
-            return Read(f"CAST({column} - DATE '1970-01-01' AS DOUBLE)", dated=True)
+            return Read(f"CAST({column} - DATE '1970-01-01' AS DOUBLE)", dated=True, date=column)
         if _is_number(kind) and date_format is None and not self._awaits(name, *BY_COLUMN):
             self._read_sample(name, _real(column), kind, clock)
             return Read(_whole_if_near(column, kind), dated=False if clock.started else None)

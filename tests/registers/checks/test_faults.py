@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 
 import bayesepi as be
+from bayesepi.registers.checks import coverage
+from bayesepi.registers.search import records
 from tests.registers.strategies import slow, to_dates
 
 DAYS = pd.date_range("2012-01-01", "2020-12-31")
@@ -211,3 +213,32 @@ def test_sizes_are_limited_before_anything_is_made():
     for count in (9000, 10**12):
         with pytest.raises(be.ModelError, match="`reference_windows`"):
             be.build_windows(table, register(), person="id", window=1, reference_windows=count)
+
+
+@pytest.fixture
+def large(monkeypatch):
+    """A register that counts as large, with a common code and one that began in 2019."""
+    monkeypatch.setattr(records, "_LARGE", 0)
+    source = register(40_000, people=4000)
+    source["atc"] = np.where(source.index % 2, "B01", "C02")
+    source.loc[(source.index % 20 == 0) & (source["date"] >= "2019"), "atc"] = "N06"
+    return source
+
+
+@pytest.mark.parametrize("drug", ["B01", "N06"])
+def test_a_large_register_delivered_twice_is_named_whatever_the_code(large, drug):
+    with pytest.warns(be.StudyWarning, match="from 2017-0.* to 2017-1.*twice"):
+        measure(pd.concat([large, large[large["date"].dt.year == 2017]]), drugs=[drug])
+
+
+def test_a_common_code_spares_a_sound_large_register_the_search_for_repeats(large, monkeypatch):
+    wholes = []
+    monkeypatch.setattr(coverage.Coverage, "warn_of_repeats", lambda *_: wholes.append(1))
+    found = measure(large, drugs=["B01"])
+    assert not wholes
+    measure(large, drugs=["N06"])
+    assert wholes
+    monkeypatch.setattr(records, "_LARGE", len(large))
+    usual = measure(large, drugs=["B01"])
+    assert found.equals(usual)
+    assert found.attrs == usual.attrs
