@@ -51,6 +51,7 @@ lowest: $(VENV)/has-lint
 benchmark: $(VENV)/has-benchmark
 	$(BIN)/python -m benchmarks.peers
 	$(BIN)/python -m benchmarks.scale
+	$(BIN)/python -m benchmarks.example
 	$(BIN)/python -m benchmarks.registers
 	$(BIN)/python -m benchmarks.case_series
 	$(BIN)/python -m benchmarks.new_users

@@ -1,6 +1,7 @@
 """Each takes a table and returns its estimates, and for a sampler their SDs and the least ESS."""
 
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -86,11 +87,12 @@ def cox_nuts(data):
 
 
 def cox_saved(data):
-    """The Laplace fit, and `save()` with all the analyses that it takes along."""
-    fit = be.Cox(_formula(data), data, time="time").fit("laplace", random_seed=1)
+    """`save()` of the default fit, with all the analyses that it takes along."""
+    fit = be.Cox(_formula(data), data, time="time").fit(random_seed=1)
+    clocks = time.perf_counter(), time.process_time()
     with tempfile.TemporaryDirectory() as folder:
         fit.save(Path(folder) / "fit.nc")
-    return {"estimates": fit.mle.coef}
+    return {"estimates": fit.mle.coef, "timed from": clocks}
 
 
 def grouped_nuts(data):

@@ -1,8 +1,9 @@
 """Time and peak memory of the builders on simulated national registers.
 
 Run `python -m benchmarks.registers [GROUP ...]`, with groups among `parquet`, `episodes`, `csv`,
-`stream` and `case-series`. Each runs at a tenth of its size and at full size. The files take up to
-8 GB of temporary space. Unix only.
+`stream` and `case-series`. Each runs at a tenth of its size and at full size. The group `billion`
+runs only when named, and gives the same people ten times as many dispensings. The files take up to
+9 GB of temporary space. Unix only.
 """
 
 import multiprocessing
@@ -11,6 +12,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -63,11 +65,11 @@ def dispensings(share, part=1, at_once=PER_FILE):
         )
 
 
-def write_parquet(folder, share):
+def write_parquet(folder, share, part=1):
     write_cohort(folder, share)
     (folder / "dispensings").mkdir()
-    for number, part in enumerate(dispensings(share)):
-        pq.write_table(part, folder / "dispensings" / f"{number}.parquet")
+    for number, rows in enumerate(dispensings(share, part)):
+        pq.write_table(rows, folder / "dispensings" / f"{number}.parquet")
 
 
 def write_csv(folder, share):
@@ -101,11 +103,11 @@ def find_one_group(folder):
     return be.find_last_dispensing(sets, register, person="person", drugs=["B01"])
 
 
-def find_two_groups(folder):
-    """Two searches of one Register. The second costs this less `find_one_group`."""
+def find_another_group(folder):
+    """Only the second search of one Register is timed."""
     sets, register = folder / "sample.parquet", be.Register(folder / "dispensings")
     be.find_last_dispensing(sets, register, person="person", drugs=["B01"])
-    return be.find_last_dispensing(sets, register, person="person", drugs=["C02"])
+    return partial(be.find_last_dispensing, sets, register, person="person", drugs=["C02"])
 
 
 def find_any_drug(folder):
@@ -162,9 +164,10 @@ def case_series(folder):
 GROUPS = {
     "parquet": (
         write_parquet,
-        [sample, find_one_group, find_two_groups, find_any_drug, twelve_flags],
+        [sample, find_one_group, find_another_group, find_any_drug, twelve_flags],
         [0.1, 1],
     ),
+    "billion": (partial(write_parquet, part=10), [sample, find_one_group, find_another_group], [1]),
     "episodes": (write_parquet, [episodes], [0.1, 1]),
     "csv": (write_csv, [sample, find_one_group], [0.1, 1]),
     "stream": (write_cohort, [sample, stream], [0.1, 1]),
@@ -175,7 +178,9 @@ GROUPS = {
 def measure(task, folder):
     _ = be.build_case_series, be.find_last_dispensing  # Importing is not part of the work.
     started, used = time.perf_counter(), time.process_time()
-    table = task(folder)
+    if callable(table := task(folder)):
+        started, used = time.perf_counter(), time.process_time()
+        table = table()
     seconds, cpu = time.perf_counter() - started, time.process_time() - used
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     if task is sample:
@@ -190,7 +195,7 @@ def in_new_process(function, *arguments):
 
 
 def main(groups):
-    print(f"{'group':<13}{'task':<16}{'share':>6}{'rows out':>12}{'seconds':>9}{'CPU':>8}{'GB':>6}")
+    print(f"{'group':<13}{'task':<20}{'share':>6}{'rows out':>12}{'seconds':>9}{'CPU':>8}{'GB':>6}")
     for group in groups:
         write, tasks, shares = GROUPS[group]
         for share in shares:
@@ -198,9 +203,9 @@ def main(groups):
                 in_new_process(write, Path(name), share)
                 for task in tasks:
                     rows, seconds, cpu, peak = in_new_process(measure, task, Path(name))
-                    label = f"{group:<13}{task.__name__:<16}{share:>6}{rows:>12,}"
+                    label = f"{group:<13}{task.__name__:<20}{share:>6}{rows:>12,}"
                     print(f"{label}{seconds:>9.2f}{cpu:>8.2f}{peak:>6.2f}", flush=True)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or GROUPS)
+    main(sys.argv[1:] or [group for group in GROUPS if group != "billion"])
