@@ -63,8 +63,8 @@ def spline(age):
 
 
 def breslow(rows, x, weights):
-    """The coefficients and their sandwich by person, or without weights their usual covariance."""
-    w = np.ones(len(rows)) if weights is None else weights.to_numpy()
+    """The coefficients and their sandwich by person."""
+    w = weights.to_numpy()
     cases, coef = np.flatnonzero(rows.event), np.zeros(x.shape[1])
     times = rows.stop.to_numpy()[cases, None]
     at_risk = (rows.start.to_numpy() < times) & (times <= rows.stop.to_numpy())
@@ -78,7 +78,7 @@ def breslow(rows, x, weights):
         inverse = np.linalg.inv(np.einsum("eri,erj->ij", expected, away))
         coef = coef + inverse @ scores.sum(axis=0)
     by_person = pd.DataFrame(scores).groupby(rows.id).sum().to_numpy() @ inverse
-    return coef, inverse if weights is None else by_person.T @ by_person
+    return coef, by_person.T @ by_person
 
 
 def test_split_rows_with_weights_and_a_spline(cohort, tmp_path):
@@ -104,7 +104,8 @@ def test_split_rows_with_weights_and_a_spline(cohort, tmp_path):
     assert_allclose(table[["events", "person_time"]].T, [events, days])
     assert_allclose(table.weighted_rate, 1000 * weighted_events / weighted_days)
     assert_allclose(table[LIMITS].iloc[1], adjusted, rtol=1e-6)
-    for name, weights in {"crude": None, "weighted": rows.weight}.items():
+    # The crude ratio loses the weights, but is still clustered on the people.
+    for name, weights in {"crude": rows.weight**0, "weighted": rows.weight}.items():
         alone, variance = breslow(rows, np.c_[1.0 * rows.drug], weights)
         found = table[[name, f"{name}_lower", f"{name}_upper"]].iloc[1]
         assert_allclose(found, limits(alone[0], variance[0, 0]), rtol=1e-6)
