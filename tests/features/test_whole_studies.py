@@ -109,8 +109,12 @@ def test_split_rows_with_weights_and_a_spline(cohort, tmp_path):
         alone, variance = breslow(rows, np.c_[1.0 * rows.drug], weights)
         found = table[[name, f"{name}_lower", f"{name}_upper"]].iloc[1]
         assert_allclose(found, limits(alone[0], variance[0, 0]), rtol=1e-6)
-    counted = result.attrition.iloc[-1][["rows", "people", "events"]].tolist()
-    assert counted == [len(rows), 500, rows.event.sum()]
+    moments = rows.stop[rows.event].to_numpy()
+    compared = sum(
+        ((a < moments) & (moments <= b)).any() for a, b in rows[["start", "stop"]].values
+    )
+    counted = result.attrition[["rows", "people", "cases"]].iloc[-2:].to_numpy(int).tolist()
+    assert counted == [[count, 500, len(moments)] for count in (len(rows), compared)]
 
 
 def imputed_tables(site):
