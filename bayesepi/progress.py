@@ -223,7 +223,11 @@ def _terminal_bar(label: str, total: float) -> Iterator[_Display]:
     from rich.progress import BarColumn, Progress, TaskProgressColumn
 
     columns = "{task.description}", BarColumn(), TaskProgressColumn(), "{task.fields[left]}"
-    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
+    console = Console(stderr=True)
+    # A terminal is left clean, and a log keeps the finished bar.
+    with Progress(
+        *columns, console=console, redirect_stdout=False, transient=console.is_terminal
+    ) as bar:
         task = bar.add_task(label, total=total, left="")
         yield lambda done, left: bar.update(task, completed=done, left=left)
         bar.update(task, completed=total, left="")

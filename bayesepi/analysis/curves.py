@@ -80,8 +80,7 @@ def _trace(mle: MaximumEstimates, name: str) -> Curve:
         mle = MaximumEstimates.of(problem)
     place = mle.description.linear_names.index(name)
     estimate, se = (float(values[place]) for values in mle.linear())
-    row = mle.description.linear[place]
-    unit, (profile,) = np.abs(row).max(), mle.profiles(row[None])
+    unit, profile = np.abs(mle.description.linear[place]).max(), mle.profiles()[place]
     centre, scale = estimate, min(se, 2 * unit)
     if np.isnan(estimate):
         return Curve(estimate, np.inf, _STEPS, np.zeros(len(_STEPS)))

@@ -204,7 +204,11 @@ def _panel(fit: PosteriorEstimates, priors: Panel, prob: float, asked: bool = Tr
             values = quantities.link(draws.theta[:, : len(description.terms)])
         for name, place in zip(shown, places, strict=True):
             scale, column = quantities.scales[place], values[:, place]
-            above = draws.weights @ np.heaviside(column, 0) if scale == "ratio" else np.nan
+            above = (
+                np.average(np.heaviside(column, 0), weights=draws.weights)
+                if scale == "ratio"
+                else np.nan
+            )
             found = draws.quantiles(column, levels)
             errors |= natural_errors(found, draws.errors(column, levels), [scale])
             rows.append((label, name, *natural(found, [scale]), above, draws.how, draws.pareto_k))

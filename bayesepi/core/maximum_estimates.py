@@ -27,7 +27,7 @@ from bayesepi.errors import (
 from bayesepi.formula.naming import match_term
 from bayesepi.inference.diagnostics.checks import FAILED, Check
 from bayesepi.inference.evaluation import quick_objective
-from bayesepi.inference.optimise.maximum import Maximiser
+from bayesepi.inference.optimise.maximum import Maximiser, separates_exactly
 from bayesepi.inference.optimise.newton import Optimum
 from bayesepi.inference.optimise.profile import Profile
 from bayesepi.progress import each_shown
@@ -171,7 +171,7 @@ class MaximumEstimates(Estimates):
             return self._no_negative_sd(wald_limits(*self.linear(), prob, self._degrees))
         known, key = self.maximum.profiles, repr(float(prob))
         if key not in known:
-            pairs = zip(self.profiles(self.description.linear), self.maximum.signs, strict=True)
+            pairs = zip(self.profiles(), self.maximum.signs, strict=True)
             found = each_shown("Profiling", lambda pair: pair[0].limits(prob, pair[1]), [*pairs])
             known[key] = np.array(found)
             if (lost := np.isnan(known[key]).any(axis=1)).any():
@@ -205,7 +205,7 @@ class MaximumEstimates(Estimates):
             return wald_p_values(*self.linear(), self._degrees)
         known = self.maximum.profiles
         if "p" not in known:
-            profiles = self.profiles(self.description.linear)
+            profiles = self.profiles()
             known["p"] = np.array(each_shown("Testing each term", Profile.p_value, profiles))
         return known["p"].copy()
 
@@ -216,15 +216,18 @@ class MaximumEstimates(Estimates):
         if problem.is_robust:
             optimum = Optimum(optimum.point, likelihood.at_start, optimum.converged)
         maximiser = Maximiser.of(likelihood, firth)
-        if not (firth or self.maximum.signs.any()) and (quick := quick_objective(likelihood)):
+        if not firth and (quick := quick_objective(likelihood)):
             maximiser = replace(maximiser, objective=quick, compiled=True)
         return maximiser, optimum
 
-    def profiles(self, rows: Array) -> list[Profile]:
+    def profiles(self) -> list[Profile]:
+        """Of the linear quantities."""
         what = "A profile other than the saved 95% one"
-        maximiser, optimum = self.objective(what)
-        cold = self.require_problem(what).start if self.maximum.signs.any() else None
-        return [Profile(maximiser, optimum, row, cold) for row in rows]
+        (maximiser, optimum), problem = self.objective(what), self.require_problem(what)
+        cold = problem.start if self.maximum.signs.any() else None
+        pairs = zip(self.description.linear, self.maximum.signs, strict=True)
+        exact = optimum.converged and separates_exactly(problem.likelihood)
+        return [Profile(maximiser, optimum, row, cold, exact and sign == 0) for row, sign in pairs]
 
     @property
     def checks(self) -> list[Check]:

@@ -1,5 +1,7 @@
 """The posterior of group terms against a hand-written PyMC model, and against simulation."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -161,3 +163,30 @@ def test_a_likelihood_curve_is_traced_beside_a_separated_term():
     ours, expected = (profile_curve(estimates_of(each), "x") for each in (separated, others))
     assert_allclose(ours.points, expected.points, atol=1e-3)
     assert_allclose(ours.heights, expected.heights, atol=0.01)
+
+
+@pytest.mark.parametrize("groups", ["", " + (x || g)"])
+@pytest.mark.parametrize("design", [be.Logistic, partial(be.Cox, time="t")])
+def test_other_terms_have_the_profile_limits_of_the_rows_that_are_not_separated(design, groups):
+    rng = np.random.default_rng(3)
+    data = pd.DataFrame({"x": rng.integers(2, size=400), "g": np.arange(400) % 8})
+    data = data.assign(t=rng.random(400), y=1 * (rng.random(400) < 0.2 + 0.2 * data.x))
+    data["s"] = (1 - data.y) * (data.index % 13 == 0)
+    with pytest.warns(be.SeparationWarning):
+        separated = design(f"y ~ x + s{groups}", data).fit_mle()
+    expected = design(f"y ~ x{groups}", data[data.s == 0]).fit_mle().interval("profile")
+    assert_allclose(separated.interval("profile").drop("s"), expected, atol=1e-4)
+
+
+def test_a_profile_leaves_an_sd_of_zero_where_a_larger_one_fits_better():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.integers(2, size=120), "g": np.arange(120) % 6})
+    data["y"] = 1 * (rng.random(120) < 0.2 + 0.3 * data.x + 0.08 * data.g)
+    data = data[data.y * (data.index % 11 == 0) == 0]
+    result = be.Logistic("y ~ x + (1 | g)", data).fit_mle()
+    assert result.coef["sd(g)"] == 0
+    curve = profile_curve(estimates_of(result), "x")
+    held = be.Logistic("y ~ 1 + (1 | g)", data.assign(o=curve.points[-3] * data.x), offset="o")
+    held = held.fit_mle()
+    assert held.coef["sd(g)"] > 0.2
+    assert curve.heights[-3] == pytest.approx(held.log_likelihood - result.log_likelihood, abs=1e-4)

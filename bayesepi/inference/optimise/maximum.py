@@ -129,6 +129,11 @@ def infinite_signs(likelihood: Likelihood, optimum: Optimum, combinations: Array
     return signs
 
 
+def separates_exactly(likelihood: Likelihood) -> bool:
+    """Whether an infinite estimate can only come from rows that drop out of the likelihood."""
+    return isinstance(getattr(likelihood, "inner", likelihood), ConcaveLikelihood)
+
+
 def with_infinities(estimates: Array | float, signs: Array) -> Array:
     finite = signs == 0
     return np.where(finite, estimates, np.where(finite, 1, signs) * np.inf)

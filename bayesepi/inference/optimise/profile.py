@@ -19,7 +19,8 @@ class _NoProfile(Exception):
 class Profile:
     """The objective as a function of one combination of theta, maximised over the rest.
 
-    `cold_start` is for an optimum at infinity, which is no place to start a search from.
+    `cold_start` is for an optimum at infinity. That is no place to start a search from, unless the
+    combination is `apart` from a separation: the separated rows then simply stay out of it.
     """
 
     def __init__(
@@ -28,13 +29,19 @@ class Profile:
         optimum: Optimum,
         combination: Array,
         cold_start: Array | None = None,
+        apart: bool = False,
     ) -> None:
+        self._warm = cold_start is None or apart
+        if cold_start is not None and apart:
+            optimum = optimum._replace(evaluation=_stiffened(optimum.evaluation))
         self._maximiser, self._optimum, self._cold_start = maximiser, optimum, cold_start
         self._size = float(np.abs(combination).max())
         self._hold = np.zeros(len(optimum.point))
         self._hold[: len(combination)] = combination / self._size
         # How far one limit lay from Wald's. Skew moves the other the same way, which saves steps.
         self._bend: Array | float = 0.0
+        # The last point found from a cold start, if the objective has only one maximum.
+        self._latest: Array | None = None
 
     def limits(self, prob: float, sign: float) -> tuple[float, float]:
         """`sign` says whether the estimate is infinite. A limit that cannot be found is NaN."""
@@ -64,7 +71,7 @@ class Profile:
         return np.array(each_shown("Tracing the likelihood", height, list(values)))
 
     def _limit(self, target: float, side: int, sign: float) -> float:
-        quick = None if self._cold_start is not None else self._follow_contour(target, side)
+        quick = self._follow_contour(target, side) if self._warm else None
         try:
             return self._bracket(target, side, sign) if quick is None else quick
         except _NoProfile:
@@ -93,7 +100,7 @@ class Profile:
             if self._too_long(step) or not (here := self._maximiser.objective(point)).finite:
                 return None
             if self._maximiser.refresh == 1 and number >= stale:
-                information = here.information
+                information = (here if self._cold_start is None else _stiffened(here)).information
         return None
 
     def _too_long(self, step: Array) -> bool:
@@ -140,16 +147,28 @@ class Profile:
     def _at(self, value: float, rough: bool = False) -> float:
         """A `rough` search ends without a new information matrix to confirm its last digits."""
         hold, optimum, maximiser = self._hold, self._optimum, self._maximiser
-        if self._cold_start is None:
-            origin, directions = optimum.point, [optimum.evaluation.information.solve(hold), hold]
-        else:
-            origin, directions = self._cold_start, [hold]
-        rough &= self._cold_start is None and (maximiser.compiled or maximiser.refresh > 1)
-        for direction in directions:
+        # Each way is an origin, a direction from it, and whether the optimum's information serves.
+        ways: list[tuple[Array, Array, bool]] = []
+        if self._warm:
+            along = optimum.evaluation.information.solve(hold)
+            ways += [(optimum.point, each, True) for each in (along, hold)]
+        ways += [
+            (each, hold, False) for each in (self._latest, self._cold_start) if each is not None
+        ]
+        rough &= self._warm and (maximiser.compiled or maximiser.refresh > 1)
+        for origin, direction, near in ways[: 2 if rough else None]:
             start = origin + direction * (value - hold @ origin) / (hold @ direction)
-            first = self._first(start) if rough or maximiser.compiled else None
+            first = self._first(start) if near and (rough or maximiser.compiled) else None
             if (found := maximiser.run(start, first, hold, rough)).converged:
+                if not near and maximiser.column_scale is None:
+                    self._latest = found.point
                 return found.evaluation.value
         if rough:
             return self._at(value)
         raise _NoProfile
+
+
+def _stiffened(here: Evaluation) -> Evaluation:
+    """Along a flat direction, a step would be one rounding error divided by another."""
+    information = here.information.plus(1e-6 * np.eye(len(here.information.head)))
+    return Evaluation(here.value, here.gradient, lambda: information)

@@ -132,6 +132,9 @@ class Search:
             if not self.layout.stated_quantity and only_means_unknown(self.database, quantity):
                 attrition.record(f"A `{name}` such as -9 or -99 is taken as unknown, and counts")
             else:
+                if self.people is not None:  # Only their reversals are sought.
+                    complete = self.database.fetch("SELECT count(*) FROM wanted")[0][0].as_py()
+                    attrition.record("Of the table's people", rows=complete)
                 query, gone, reduced = cancel_reversals(self.database, "wanted", quantity)
                 step = f"Without reversals (a negative `{name}`) and what they cancel"
                 attrition.record(step, rows=complete - gone, recoded=reduced)

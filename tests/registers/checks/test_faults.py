@@ -242,3 +242,11 @@ def test_a_common_code_spares_a_sound_large_register_the_search_for_repeats(larg
     usual = measure(large, drugs=["B01"])
     assert found.equals(usual)
     assert found.attrs == usual.attrs
+
+
+def test_the_attrition_says_whose_reversals_were_cancelled():
+    dates = ["2019-01-10", "2019-03-01", "2019-03-01"]
+    source = pd.DataFrame({"id": [1, 1, 1, 2, 2, 2], "date": dates * 2, "packs": [1, 1, -1] * 2})
+    steps = [s for s in measure(source, ids=[1]).attrs["attrition"] if "dispensings" in s["table"]]
+    counts = {step["step"].split(" (")[0]: step["rows"] for step in steps if "rows" in step}
+    assert counts == {"In the register": 6, "Of the table's people": 3, "Without reversals": 1}
