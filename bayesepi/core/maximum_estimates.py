@@ -220,12 +220,13 @@ class MaximumEstimates(Estimates):
             maximiser = replace(maximiser, objective=quick, compiled=True)
         return maximiser, optimum
 
-    def profiles(self) -> list[Profile]:
-        """Of the linear quantities."""
+    def profiles(self, rows: Array | None = None) -> list[Profile]:
+        """For each row of weights on theta. By default they are the linear quantities."""
         what = "A profile other than the saved 95% one"
         (maximiser, optimum), problem = self.objective(what), self.require_problem(what)
         cold = problem.start if self.maximum.signs.any() else None
-        pairs = zip(self.description.linear, self.maximum.signs, strict=True)
+        signs = self.maximum.signs if rows is None else np.full(len(rows), np.nan)
+        pairs = zip(self.description.linear if rows is None else rows, signs, strict=True)
         exact = optimum.converged and separates_exactly(problem.likelihood)
         return [Profile(maximiser, optimum, row, cold, exact and sign == 0) for row, sign in pairs]
 
