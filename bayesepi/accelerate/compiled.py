@@ -6,6 +6,7 @@ extension interface and llvmlite. Whatever stops one from compiling leaves the w
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -115,7 +116,7 @@ def _pieces_of(blocks: list[Choices], start: int = 0) -> "list[Piece]":
     from bayesepi.accelerate.kernels.density import Piece
     from bayesepi.accelerate.kernels.sets import sets_kernel
 
-    return [Piece(*sets_kernel(blocks, len(blocks[0].x)), start)]
+    return [Piece(*sets_kernel(blocks), start, partial(sets_kernel, blocks, single=True))]
 
 
 def _cox_pieces(likelihood: Likelihood) -> "list[Piece]":

@@ -26,6 +26,7 @@ from bayesepi.accelerate.kernels.native import (
     floats,
     inline,
     integers,
+    is_given,
     octets,
     run,
     scratch,
@@ -204,13 +205,16 @@ def _add_cox(theta: Any, gradient: Any, plan: Any) -> float:
     for word in range(plan[2]):
         _add_flags(theta, word, patterns, hazards, plan)
     _exponentiate(theta, hazards, groups, plan)
-    value = score[terms] - _share_out(hazards, shares, plan)
+    value = score[terms] - _denominators(hazards, shares, plan)
     for term in range(terms):
         value += score[term] * theta[term]
-        gradient[term] += score[term]
-    for word in range(plan[2]):
-        _pull_flags(gradient, word, patterns, hazards, plan)
-    _pull_wide(gradient, hazards, groups, plan)
+    if is_given(gradient):
+        _share_out(hazards, shares, plan)
+        for term in range(terms):
+            gradient[term] += score[term]
+        for word in range(plan[2]):
+            _pull_flags(gradient, word, patterns, hazards, plan)
+        _pull_wide(gradient, hazards, groups, plan)
     room[0] = value  # Its last use, before which it is not freed.
     return room[0]
 
@@ -278,8 +282,8 @@ def _pull_wide(gradient: Any, expected: Any, groups: int, plan: Any) -> None:
 
 
 @inline
-def _share_out(hazards: Any, shares: Any, plan: Any) -> float:
-    """Turns the hazards into expected events, and returns the total of the log denominators."""
+def _denominators(hazards: Any, shares: Any, plan: Any) -> float:
+    """The total of their logs. Each event's weight over its denominator goes into `shares`."""
     removed, move, event, whole, most, added = floats(plan[13]), 0, 0, 0.0, 0.0, 0.0
     for number in range(plan[4]):
         slot = after(integers(plan[12]), 4 * number)
@@ -303,7 +307,15 @@ def _share_out(hazards: Any, shares: Any, plan: Any) -> float:
         weight, denominator = load(floats(plan[14]), group), load(shares, group)
         logs += weight * log(denominator)
         store(shares, group, weight / denominator)
-    accrued = 0.0
+    return total(logs)
+
+
+@inline
+def _share_out(hazards: Any, shares: Any, plan: Any) -> None:
+    """Turns the hazards into expected events."""
+    removed, move, event, accrued = floats(plan[13]), plan[3], 0, 0.0
+    for number in range(plan[4]):
+        event += integers(plan[12])[4 * number + 3]
     for number in range(plan[4] - 1, -1, -1):
         slot, spared = after(integers(plan[12]), 4 * number), 0.0
         for _ in range(slot[3]):
@@ -317,4 +329,3 @@ def _share_out(hazards: Any, shares: Any, plan: Any) -> float:
             spared = 0.0
         if slot[0]:
             accrued = 0.0
-    return total(logs)

@@ -2,6 +2,7 @@
 
 import ctypes
 from collections.abc import Callable, Sequence
+from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,8 @@ _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_double, _DOUBLES, _DOUBLES, ctypes.c_void_
 # These are the signatures that nutpie calls.
 EVALUATE = types.int64(types.int64, FLOATS, FLOATS, FLOATS, INTEGERS)
 _RECORD = types.int64(types.int64, types.int64, FLOATS, FLOATS, INTEGERS)
+# In the log density. A large study's own total is rounded by a hundredth of this.
+_NO_TRACE = 1e-7
 
 
 class Piece(NamedTuple):
@@ -34,6 +37,8 @@ class Piece(NamedTuple):
     address: int
     plan: Plan
     start: int = 0
+    #: Makes an address and a plan with the columns rounded to single precision.
+    lighter: Callable[[], tuple[int, Plan]] | None = None
 
 
 class Quadratic(NamedTuple):
@@ -86,6 +91,7 @@ class Density(NativeDensity):
         quadratic: Quadratic,
     ) -> None:
         size = len(origin)
+        self._pieces, self._quadratic, self._rest = pieces, quadratic, (reference, origin, matrix)
 
         def rescue(theta: Any, gradient: Any, _: int) -> float:
             try:
@@ -103,12 +109,35 @@ class Density(NativeDensity):
             ctypes.cast(self._rescue, ctypes.c_void_p).value or 0,
             *(np.array(table, dtype=float, order="C", ndmin=1) for table in tables),
             len(pieces),
-            *(entry for piece in pieces for entry in piece),
+            *(entry for piece in pieces for entry in piece[:3]),
         )
         super().__init__(size, compiled(_evaluate, EVALUATE), plan, done)
 
+    def steered(self) -> NativeDensity:
+        """The same value, with a standard normal's gradient. It is for sets and Cox regression."""
+        steered = self._lighter() or copy(self)
+        kernel = compiled(_steer, EVALUATE)
+        NativeDensity.__init__(steered, self.size, kernel, steered.plan, steered.done)
+        return steered
 
-def _evaluate(size: int, point: Any, gradient: Any, value: Any, plan: Any) -> int:
+    def _lighter(self) -> "Density | None":
+        """With half as much to read from memory, if that leaves no trace in the density.
+
+        Rounding the columns adds all but a plane to the log density, and that is taken off again.
+        """
+        if not any(piece.lighter for piece in self._pieces):
+            return None
+        pieces = [Piece(*p.lighter(), p.start) if p.lighter else p for p in self._pieces]
+        (constant, slope, curvature), centre = self._quadratic, np.zeros(self.size)
+        exact, rounded = self(centre), Density(pieces, *self._rest, self._quadratic)(centre)
+        plane = constant + (exact[0] - rounded[0]), slope + (exact[1] - rounded[1])
+        light = Density(pieces, *self._rest, Quadratic(*plane, curvature))
+        trials = 2 * np.random.default_rng(0).normal(size=(8, self.size))
+        return light if all(abs(light(x)[0] - self(x)[0]) < _NO_TRACE for x in trials) else None
+
+
+@inline
+def _density(size: int, point: Any, gradient: Any, value: Any, plan: Any, sloped: bool) -> int:
     theta, slopes, linear = scratch(size), scratch(size), floats(plan[5])
     for place in range(size):
         theta[place], slopes[place], gradient[place] = floats(plan[2])[place], 0.0, linear[place]
@@ -116,17 +145,30 @@ def _evaluate(size: int, point: Any, gradient: Any, value: Any, plan: Any) -> in
     whole = 0.0
     for number in range(plan[8]):
         piece = after(plan, 9 + 3 * number)
-        whole += call(piece[0], after(theta, piece[2]), after(slopes, piece[2]), integers(piece[1]))
+        out = after(slopes, piece[2]) if sloped else floats(0)
+        whole += call(piece[0], after(theta, piece[2]), out, integers(piece[1]))
     if not _finite(whole, slopes, size):
         whole = call(plan[1], theta, slopes, plan)
     _add_product(gradient, -1.0, point, floats(plan[6]), size)
     prior = floats(plan[7])[0]
     for place in range(size):
         prior += 0.5 * point[place] * (gradient[place] + linear[place])
-    _add_product(gradient, 1.0, slopes, floats(plan[4]), size)
+    if sloped:
+        _add_product(gradient, 1.0, slopes, floats(plan[4]), size)
+    else:
+        for place in range(size):
+            gradient[place] = -point[place]
     value[0] = whole + prior
     # nutpie takes a positive code for a step that diverged.
     return 0 if _finite(value[0], gradient, size) else 1
+
+
+def _evaluate(size: int, point: Any, gradient: Any, value: Any, plan: Any) -> int:
+    return _density(size, point, gradient, value, plan, True)
+
+
+def _steer(size: int, point: Any, gradient: Any, value: Any, plan: Any) -> int:
+    return _density(size, point, gradient, value, plan, False)
 
 
 evaluate_inline = inline(_evaluate)

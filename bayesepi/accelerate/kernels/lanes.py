@@ -26,6 +26,7 @@ from bayesepi.arrays import Array
 LANES = 16
 _NUMBERS, _BITS = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(64), LANES)
 _PLACES = ir.VectorType(ir.IntType(32), LANES)
+_STORED = {types.float64: ir.DoubleType(), types.float32: ir.FloatType(), types.int8: ir.IntType(8)}
 # A product and a sum may become one instruction, which rounds once.
 _FUSED = ("contract",)
 
@@ -79,14 +80,13 @@ def spread(context: Any, number: Any) -> Any:
 
 @intrinsic
 def load(context: Any, pointer: Any, row: Any) -> Any:
-    """A row of an array that is `LANES` wide, of floats or of small whole numbers."""
+    """A row of an array that is `LANES` wide, of floats, singles or small whole numbers."""
 
     def emit(builder: Any, start: Any, place: Any) -> Any:
-        whole = isinstance(pointer.dtype, types.Integer)
-        kind = ir.VectorType(ir.IntType(8), LANES) if whole else _NUMBERS
+        kind = ir.VectorType(_STORED[pointer.dtype], LANES)
         there = builder.gep(builder.bitcast(start, kind.as_pointer()), [place])
-        values = builder.load(there, align=1)
-        return builder.sitofp(values, _NUMBERS) if whole else values
+        widen = builder.sitofp if pointer.dtype == types.int8 else builder.fpext
+        return widen(builder.load(there, align=1), _NUMBERS)
 
     return instruction(_lanes, emit, pointer, types.int64)
 

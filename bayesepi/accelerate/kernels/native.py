@@ -85,6 +85,7 @@ def _pointer_to(kind: Any, element: ir.Type) -> Any:
 
 
 floats = _pointer_to(types.float64, ir.DoubleType())
+singles = _pointer_to(types.float32, ir.FloatType())
 integers = _pointer_to(types.int64, ir.IntType(64))
 small_integers = _pointer_to(types.int8, ir.IntType(8))
 octets = _pointer_to(types.uint8, ir.IntType(8))
@@ -94,6 +95,16 @@ octets = _pointer_to(types.uint8, ir.IntType(8))
 def after(context: Any, pointer: Any, count: Any) -> Any:
     """The pointer, moved on by `count` elements."""
     return instruction(pointer, lambda b, start, step: b.gep(start, [step]), pointer, types.int64)
+
+
+@intrinsic
+def is_given(context: Any, pointer: Any) -> Any:
+    """Whether it is not null. A kernel that has no array to write finds only its value."""
+
+    def emit(builder: Any, at: Any) -> Any:
+        return builder.icmp_unsigned("!=", at, at.type(None))
+
+    return instruction(types.boolean, emit, pointer)
 
 
 @intrinsic

@@ -13,7 +13,9 @@ from bayesepi.accelerate.kernels.native import (
     floats,
     inline,
     integers,
+    is_given,
     scratch,
+    singles,
     small_integers,
 )
 from bayesepi.accelerate.set_batches import Choices
@@ -22,14 +24,14 @@ from bayesepi.accelerate.set_batches import Choices
 _ENTRIES = 9
 
 
-def sets_kernel(blocks: list[Choices], terms: int) -> tuple[int, Plan]:
-    """The address of the kernel, and its plan."""
-    widest = max(block.x.shape[1] for block in blocks)
-    entries = [entry for block in blocks for entry in _block_entries(block)]
-    return compiled(_add_sets).address, Plan(terms, widest, len(blocks), *entries)
+def sets_kernel(blocks: list[Choices], single: bool = False) -> tuple[int, Plan]:
+    """The address of the kernel, and its plan. With `single` the columns take half the room."""
+    terms, widest = len(blocks[0].x), max(block.x.shape[1] for block in blocks)
+    entries = [entry for block in blocks for entry in _block_entries(block, single)]
+    return compiled(_add_sets).address, Plan(terms, widest, len(blocks), single, *entries)
 
 
-def _block_entries(block: Choices) -> list[Any]:
+def _block_entries(block: Choices, single: bool) -> list[Any]:
     """Large studies wait for memory, so the differences of indicators are kept in one byte."""
     whole = np.clip(block.x.round(), -127, 127)
     small = np.abs(block.x - whole).max(axis=(1, 2)) < 1e-15
@@ -40,7 +42,7 @@ def _block_entries(block: Choices) -> list[Any]:
         int((~small).sum()),
         offset is not None,
         np.argsort(small, kind="stable").astype(np.int64),
-        in_lanes(block.x[~small].swapaxes(0, 1)),
+        in_lanes(block.x[~small].swapaxes(0, 1), np.float32 if single else np.float64),
         in_lanes(whole[small].swapaxes(0, 1), np.int8),
         0 if offset is None else in_lanes(offset),
         counts,
@@ -48,27 +50,32 @@ def _block_entries(block: Choices) -> list[Any]:
 
 
 def _add_sets(theta: Any, gradient: Any, plan: Any) -> float:
-    terms, value = plan[0], 0.0
+    terms, sloped, value = plan[0], is_given(gradient), 0.0
     ordered, slopes, odds = scratch(terms), scratch(terms * LANES), scratch(plan[1] * LANES)
     for number in range(plan[2]):
-        block = after(plan, 3 + number * _ENTRIES)
+        block = after(plan, 4 + number * _ENTRIES)
         order = integers(block[4])
         for term in range(terms):
             ordered[term] = theta[order[term]]
             store(slopes, term, 0.0)
-        value += _block(block, terms, ordered, slopes, odds)
-        for term in range(terms):
+        if plan[3]:
+            value += _block(block, singles(block[5]), terms, ordered, slopes, odds, sloped)
+        else:
+            value += _block(block, floats(block[5]), terms, ordered, slopes, odds, sloped)
+        for term in range(terms * sloped):
             gradient[order[term]] -= total(load(slopes, term))
     return value
 
 
 @inline
-def _block(block: Any, terms: int, theta: Any, slopes: Any, odds: Any) -> float:
+def _block(
+    block: Any, columns: Any, terms: int, theta: Any, slopes: Any, odds: Any, sloped: bool
+) -> float:
     """Each group of sets is read twice, the second time from the fastest cache."""
     controls, wide, narrow = block[1], block[2], terms - block[2]
     offsets, counts, value = floats(block[7]), floats(block[8]), spread(0.0)
     for group in range(block[0]):
-        x = after(floats(block[5]), group * controls * wide * LANES)
+        x = after(columns, group * controls * wide * LANES)
         small = after(small_integers(block[6]), group * controls * narrow * LANES)
         whole = spread(1.0)
         for control in range(controls):
@@ -80,6 +87,8 @@ def _block(block: Any, terms: int, theta: Any, slopes: Any, odds: Any) -> float:
                 rest += theta[wide + term] * load(small, control * narrow + term)
             whole += store(odds, control, exp(eta + rest))
         value -= load(counts, group) * log(whole)
+        if not sloped:
+            continue
         share = load(counts, group) / whole
         for control in range(controls):
             weight = share * load(odds, control)

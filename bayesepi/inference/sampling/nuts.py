@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesepi.inference.diagnostics import checks
-from bayesepi.inference.evaluation import WORK_FOR_THREADS
+from bayesepi.inference.evaluation import LARGE_WORK, WORK_FOR_THREADS
 from bayesepi.inference.posterior import Posterior
 from bayesepi.inference.sample import Sample
 from bayesepi.inference.sampling import nutpie_sampler
-from bayesepi.inference.sampling.density import whitened_density
+from bayesepi.inference.sampling.density import is_log_concave, whitened_density
 from bayesepi.priors.terms import coefficient_matrix
 from bayesepi.progress import progress_bar
 from bayesepi.threads import cores, one_blas_thread
@@ -21,10 +21,16 @@ class Tuning(NamedTuple):
     thin: int
     #: Whether the user chose either of the first two.
     chosen: bool = False
+    #: Whether the paths follow the normal at the mode, which spares the gradient. Steps stay
+    #: reversible under any force, and each is weighed by the exact density, so the draws are exact.
+    steered: bool = False
 
     def asked(self, tune: int | None, target_accept: float | None) -> "Tuning":
         chosen = (tune, target_accept) != (None, None)
-        return Tuning(tune or self.warm_up, target_accept or self.target_accept, self.thin, chosen)
+        # Under another force than its own, no step is so small that it is always accepted.
+        steered = self.steered and target_accept is None
+        warm_up, target_accept = tune or self.warm_up, target_accept or self.target_accept
+        return Tuning(warm_up, target_accept, self.thin, chosen, steered)
 
     def second_try(self) -> "Tuning":
         """It is never less careful than the first."""
@@ -34,6 +40,8 @@ class Tuning(NamedTuple):
         words = f"{chains} chains of {draws:,} draws after {self.warm_up:,} of warm-up"
         if self.chosen:
             words += f" with target_accept={self.target_accept:g}"
+        if self.steered:
+            words += ", steered by the normal at the mode and weighed by the exact density"
         if self.thin > 1:
             words += f", on a second try with smaller steps that kept one draw in {self.thin}"
         return words
@@ -46,6 +54,8 @@ LONG_STEPS = Tuning(warm_up=100, target_accept=0.65, thin=1)
 # that rests on its prior.
 GROUP_STEPS = Tuning(warm_up=300, target_accept=0.9, thin=1)
 _MANY_GROUPS = 200
+# The SD of the normal's error in the log density, at points half as far out again as the draws.
+_NEARLY_NORMAL = 0.6
 # PyMC learns the scales and correlations for itself.
 PYMC_STEPS = Tuning(warm_up=700, target_accept=0.85, thin=1)
 
@@ -67,16 +77,23 @@ def first_tuning(posterior: Posterior) -> Tuning:
     white = 1.5 * np.random.default_rng(0).normal(size=(20, posterior.size))
     curvature = centre.evaluation.information
     points = centre.point + curvature.unwhiten(white)
-    pulls = np.array([curvature.whiten_gradient(posterior.evaluate(p).gradient) for p in points])
-    return (
-        LONG_STEPS if np.linalg.norm(pulls + white) < 0.2 * np.linalg.norm(white) else USUAL_STEPS
-    )
+    there = [(each.value, each.gradient) for each in map(posterior.evaluate, points)]
+    pulls = np.array([curvature.whiten_gradient(gradient) for _, gradient in there])
+    if not np.linalg.norm(pulls + white) < 0.2 * np.linalg.norm(white):
+        return USUAL_STEPS
+    errors = np.array([value for value, _ in there]) + (white**2).sum(axis=1) / 2
+    large = posterior.likelihood.work >= LARGE_WORK and is_log_concave(posterior)
+    return LONG_STEPS._replace(steered=bool(large and errors.std() < _NEARLY_NORMAL))
 
 
 def run_nuts(
     posterior: Posterior, draws: int, chains: int, seed: int, tuning: Tuning, progress: bool | None
 ) -> Sample:
     density, likelihood = whitened_density(posterior), posterior.likelihood
+    if tuning.steered and hasattr(density, "steered"):
+        density = density.steered()
+    else:
+        tuning = tuning._replace(steered=False)
     threaded = nutpie_sampler.is_native(density) or likelihood.work > WORK_FOR_THREADS
     # Draws around the mode seldom serve a small study, many nuisance parameters, or where NUTS has
     # struggled.
