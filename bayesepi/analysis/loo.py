@@ -23,7 +23,7 @@ from bayesepi.threads import in_threads
 # Draws times units that are held in memory at once.
 _CELLS = 50_000_000
 # Values that are computed together, and units whose weights are smoothed together.
-_AT_ONCE, _UNITS_AT_ONCE = 4_000_000, 500
+_AT_ONCE, _UNITS_AT_ONCE, _DRAWS_AT_ONCE = 4_000_000, 64, 256
 
 
 @dataclass(repr=False, eq=False)
@@ -89,7 +89,8 @@ class UnitValues:
     def at(self, draws: Array, which: slice = slice(None)) -> Array:
         """Distinct units by draws."""
         sums = self._sums[which]
-        values, step = np.empty((sums.shape[0], len(draws))), max(1, _AT_ONCE // sums.shape[1])
+        values = np.empty((sums.shape[0], len(draws)))
+        step = min(max(1, _AT_ONCE // sums.shape[1]), _DRAWS_AT_ONCE)
 
         def fill(start: int) -> None:
             values[:, start : start + step] = sums @ self._pointwise(draws[start : start + step])
@@ -141,7 +142,9 @@ def _leave_each_out(fit: PosteriorEstimates) -> Loo:
         for start in range(0, units.size, batch):
             values = units.at(draws, slice(start, start + batch))
             parts = np.array_split(values, -(-len(values) // _UNITS_AT_ONCE))
-            found[:, start : start + batch] = np.hstack(in_threads(_leave_out, parts))
+            found[:, start : start + batch] = np.hstack(
+                in_threads(_leave_out, parts, worthwhile=values.size > _AT_ONCE)
+            )
             show(start + len(values))
     elpd, within, k, idle = found[:, units.pattern]
     total, se = _total(elpd, units.counts)

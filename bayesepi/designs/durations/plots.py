@@ -31,6 +31,9 @@ from bayesepi.tables.digits import label_text
 _MOST_PATTERNS = 200
 _DASHES = ("-", "--", "-.", ":")
 
+# Each takes some twenty arrays as long as the axis.
+_DRAWS_AT_ONCE = 250
+
 
 def waiting_times(result: Estimates, mask_below: int | None = None, ax: AnyAxes = None) -> Figure:
     durations = durations_of(result)
@@ -161,6 +164,8 @@ def exposure_probability(result: Estimates, ax: AnyAxes = None) -> Figure:
         designs = [design[:, [row]] for design in durations.typical_designs]
 
         def log_odds(theta: Array, designs: list[Array] = designs) -> Array:
+            if theta.ndim > 1 and len(theta) > _DRAWS_AT_ONCE:
+                return np.vstack([log_odds(half, designs) for half in np.array_split(theta, 2)])
             part = parts(window, np.log(times), durations.predictors(theta, designs))
             last = parts(window, np.log(times), durations.last_predictors(theta, designs))
             joint = exposure(window, part, last)
