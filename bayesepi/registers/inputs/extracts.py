@@ -204,7 +204,7 @@ class LoadedFile(Extract):
             return self.stored(name, checked=False)
 
 
-_BATCH = 500_000
+_BATCH, _MOST_FILES_AT_ONCE = 500_000, 4
 _TELLING = 100_000  # rows
 
 
@@ -325,7 +325,7 @@ class ParquetFiles(Extract):
             low, high = np.searchsorted(wanted, [first, end])
             return _rows_of(file, wanted[low:high] - first, fields) if high > low else []
 
-        pool = ThreadPoolExecutor(cores())
+        pool = ThreadPoolExecutor(min(cores(), _MOST_FILES_AT_ONCE))
         try:
             return list(chain.from_iterable(pool.map(of_file, range(len(self.files)))))
         finally:
