@@ -47,12 +47,12 @@ def set_values(blocks: list[Choices], thetas: Array) -> SetValues:
 
 def quick_values(likelihood: Likelihood, thetas: Array) -> Values | None:
     """The total at each row of thetas, made ready for as many and as far out as these."""
-    large = likelihood.work * len(thetas) > _SMALL
     if not isinstance(likelihood, BlockLikelihood):
         kernel = compiled_likelihood(likelihood)
         return (
             None if kernel is None else partial(_each, lambda theta: kernel.evaluate(theta).value)
         )
+    large = likelihood.work * len(thetas) > _SMALL
     sets, parts = [], []
     for block in likelihood.blocks:
         if choices := Choices.of(block):

@@ -22,7 +22,8 @@ from bayesepi.threads import in_threads
 
 # Draws times units that are held in memory at once.
 _CELLS = 50_000_000
-# Values that are computed together, and units whose weights are smoothed together.
+# Values that are computed together, units whose weights are smoothed together, and the most draws
+# that are evaluated together.
 _AT_ONCE, _UNITS_AT_ONCE, _DRAWS_AT_ONCE = 4_000_000, 64, 256
 
 

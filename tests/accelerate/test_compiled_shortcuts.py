@@ -12,7 +12,6 @@ from scipy.stats import beta
 
 import bayesepi as be
 from bayesepi.arrays import ScaledColumns
-from bayesepi.designs.base import problem_of
 from bayesepi.inference.optimise import maximum
 from bayesepi.inference.sampling import nuts
 from bayesepi.inference.sampling.density import whitened_density
@@ -21,6 +20,7 @@ from bayesepi.priors import roles
 from bayesepi.priors.terms import coefficient_matrix
 from bayesepi.tables.table import COPY_ON_WRITE
 from benchmarks import contestants, tables
+from tests.accelerate.test_compiled_fits import posterior_of
 
 
 def test_scaled_columns_stand_for_their_matrix():
@@ -74,10 +74,6 @@ def test_the_quantiles_of_a_long_column_are_numpys(level):
         ):
             expected = np.quantile(values, level, weights=weights, method="inverted_cdf")
             assert roles._quantile(values, weights, level) == expected
-
-
-def posterior_of(model):
-    return problem_of(model).posterior(model._prior)
 
 
 STEERED = {

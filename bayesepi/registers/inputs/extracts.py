@@ -325,6 +325,7 @@ class ParquetFiles(Extract):
             low, high = np.searchsorted(wanted, [first, end])
             return _rows_of(file, wanted[low:high] - first, fields) if high > low else []
 
+        # Not `in_threads`, which imports SciPy to hold BLAS back, and takes every core.
         pool = ThreadPoolExecutor(min(cores(), _MOST_FILES_AT_ONCE))
         try:
             return list(chain.from_iterable(pool.map(of_file, range(len(self.files)))))

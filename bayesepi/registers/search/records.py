@@ -307,8 +307,15 @@ class Search:
 
     def check_coverage(self, spans: Spans | None) -> None:
         key = ", ".join(["person", "time", "code", "amount", *self._quantities])
-        about = self.table.role, self.table.size, key, self._plain_dates
-        coverage = Coverage(self._fetch_once, self._warn_once, self.clock, *about)
+        coverage = Coverage(
+            self._fetch_once,
+            self._warn_once,
+            self.clock,
+            self.table.role,
+            self.table.size,
+            key,
+            self._plain_dates,
+        )
         identified = self.layout.code is not None or self._width == 2
         if self._coded == "records" or coverage.may_hold_repeats(self._coded, self.database.fetch):
             coverage.warn_of_repeats(identified)
